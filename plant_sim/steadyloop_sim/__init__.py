@@ -1,0 +1,1 @@
+"""The plant simulator: its own integrator, noise and true parameters."""

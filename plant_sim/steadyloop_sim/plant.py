@@ -1,0 +1,113 @@
+"""The true plant: continuous dynamics, noise, mismatch and a scenario's faults."""
+
+import math
+
+import numpy as np
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.model.adaptive import AdaptiveIntegrator
+from steadyloop.model.arrays import Array
+from steadyloop.model.definition import equations_of
+from steadyloop.model.kernel import Kernel
+from steadyloop_sim.scenario import Scenario
+
+
+class Plant:
+    """Holds `commands` until they are changed, and moves only in `advance_to`."""
+
+    def __init__(self, spec: UnitSpec, scenario: Scenario, seed: int) -> None:
+        model, settings = spec.model, spec.config.simulator
+        self._sample_time_s = spec.config.sample_time_s
+        self._process_rng, self._sensor_rng = np.random.default_rng(seed).spawn(2)
+        self.time_s = 0.0
+        self.commands = dict(zip(spec.inputs, model.inputs.values(), strict=True))
+        self._x = np.array([*{**model.states, **settings.start}.values()])
+        self._low, self._high = np.array([*model.bounds.values()]).T
+        self._process_noise = np.array([settings.process_noise.get(x, 0.0) for x in model.states])
+
+        self._disturbances = dict(zip(spec.disturbances, model.disturbances.values(), strict=True))
+        self._parameters = {
+            name: value * (1 + settings.mismatch.get(name, 0.0))
+            for name, value in model.parameters.items()
+        }
+        quantities = [*model.states, *model.outputs]
+        self._reads = {tag: quantities.index(m.of or tag) for tag, m in spec.measurements.items()}
+        self._noise = {
+            tag: settings.noise.get(tag, entry.noise)
+            for tag, entry in (spec.measurements | spec.disturbances).items()
+        }
+
+        self._actuator_events = scenario.events("offset") + scenario.events("stuck")
+        self._parameter_events = scenario.events("parameter")
+        self._sensor_events = (
+            scenario.events("bias") + scenario.events("frozen") + scenario.events("bad")
+        )
+        self._held: dict[int, float] = {}  # by event: where an actuator stuck or a sensor froze
+        self._breaks = sorted(
+            {t for e in scenario.event for t in (e.at_s, e.at_s + e.ramp_s, e.until_s or 0.0)}
+        )
+        equations = equations_of(model)
+        self._equations = Kernel(equations)
+        self._integrator = AdaptiveIntegrator(equations, np.where(self._x, np.abs(self._x), 1.0))
+        self._acting = np.array([*self.commands.values()])
+
+    def advance_to(self, time_s: float) -> None:
+        """Integrate up to `time_s`. Raises ArithmeticError if the plant runs away."""
+        while self.time_s < time_s:
+            while self._breaks and self._breaks[0] <= self.time_s:
+                del self._breaks[0]
+            end = min(time_s, self.time_s + 1.5 * self._sample_time_s, *self._breaks[:1])
+            seconds, middle = end - self.time_s, (self.time_s + end) / 2
+            self._acting = self._actuators(middle)
+            w = np.hstack([self._acting, [*self._conditions(middle).values()]])
+            x = self._integrator.advance(self._x, w, seconds)
+            kick = self._process_rng.standard_normal(len(x)) * self._process_noise
+            x += kick * math.sqrt(seconds / self._sample_time_s)
+            self._x, self.time_s = np.clip(x, self._low, self._high), end
+
+    def truth(self) -> dict[str, float]:
+        """The true value of each measured tag."""
+        conditions = self._conditions(self.time_s)
+        arrays = self._equations.arrays
+        arrays["x"][:], arrays["w"][:] = self._x, [*self._acting, *conditions.values()]
+        self._equations.run()
+        measured = {tag: float(arrays["quantities"][i]) for tag, i in self._reads.items()}
+        return measured | {tag: conditions[tag] for tag in self._disturbances}
+
+    def true_inputs(self) -> dict[str, float]:
+        """What the actuators now make of their commands."""
+        return dict(zip(self.commands, self._actuators(self.time_s).tolist(), strict=True))
+
+    def read(self) -> dict[str, float]:
+        """What the instruments say: NaN for bad quality, and for each input its command."""
+        truth = self.truth()
+        noise = self._sensor_rng.standard_normal(len(truth)).tolist()
+        values = {
+            tag: truth[tag] + self._noise[tag] * n for tag, n in zip(truth, noise, strict=True)
+        }
+        for event in self._sensor_events:
+            if not event.active(self.time_s):
+                continue
+            if event.kind == "bias":
+                values[event.target] += event.blend(0.0, self.time_s)
+            elif event.kind == "frozen":
+                values[event.target] = self._held.setdefault(id(event), values[event.target])
+            else:
+                values[event.target] = math.nan
+        return values | self.commands
+
+    def _actuators(self, time_s: float) -> Array:
+        values = dict(self.commands)
+        for event in self._actuator_events:
+            if event.kind == "offset":
+                values[event.target] += event.blend(0.0, time_s)
+            elif event.active(time_s):
+                found = self._held.setdefault(id(event), values[event.target])
+                values[event.target] = event.blend(found, time_s)
+        return np.array([*values.values()])
+
+    def _conditions(self, time_s: float) -> dict[str, float]:
+        values = self._disturbances | self._parameters
+        for event in self._parameter_events:
+            values[event.target] = event.blend(values[event.target], time_s)
+        return values

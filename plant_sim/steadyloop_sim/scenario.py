@@ -1,0 +1,97 @@
+"""Scenario files: what happens to the plant, and when. Times are plant seconds."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from steadyloop.config.checks import unknown
+from steadyloop.config.schema import NotNegative, Positive
+from steadyloop.config.spec import UnitSpec
+from steadyloop.config.toml_file import Problem, Table, read_toml
+from steadyloop.errors import InputError, suggest
+
+Kind = Literal["stuck", "offset", "bias", "frozen", "bad", "parameter", "setpoint"]
+
+
+class Event(Table):
+    at_s: NotNegative
+    until_s: Positive | None = None
+    ramp_s: NotNegative = 0.0
+    kind: Kind
+    target: str
+    value: float | None = None
+
+    def active(self, time_s: float) -> bool:
+        return self.at_s <= time_s < (self.until_s or math.inf)
+
+    def progress(self, time_s: float) -> float:
+        """How much of the event is in effect, from 0 to 1."""
+        if not self.active(time_s):
+            return 0.0
+        return min((time_s - self.at_s) / self.ramp_s, 1.0) if self.ramp_s else 1.0
+
+    def blend(self, before: float, time_s: float) -> float:
+        """The target's value, on its way from `before` to the event's own."""
+        share = self.progress(time_s)
+        return before if self.value is None else (1 - share) * before + share * self.value
+
+
+class Scenario(Table):
+    version: Literal[1] = 1
+    duration_s: Positive
+    event: list[Event] = Field(default_factory=list)
+
+    def events(self, *kinds: Kind) -> list[Event]:
+        """The events of these kinds, earliest first, so that a later one overrides an earlier."""
+        return sorted((e for e in self.event if e.kind in kinds), key=lambda e: e.at_s)
+
+
+def load_scenario(
+    spec: UnitSpec, name: str | None, prefer: tuple[str, ...] = ("paper",)
+) -> Scenario:
+    """Load a file, or one of the unit's own scenarios; with no name, the first of `prefer`."""
+    own = {path.stem: path for path in sorted(spec.source.path.parent.glob("scenarios/*.toml"))}
+    if name is None:
+        name = next((choice for choice in prefer if choice in own), "healthy")
+    if name in own:
+        path = own[name]
+    elif name == "healthy":
+        return Scenario(duration_s=500 * spec.config.sample_time_s)
+    elif Path(name).suffix or Path(name).exists():
+        path = Path(name)
+    else:
+        choices = suggest(name, sorted({*own, "healthy"}))
+        raise InputError(
+            f"--scenario: {name!r} is neither a scenario of this unit nor a file; {choices}"
+        )
+    scenario, source = read_toml(path, Scenario)
+    problems = [
+        p for i, e in enumerate(scenario.event, 1) for p in _problems(f"event[{i}]", e, spec)
+    ]
+    if problems:
+        raise source.error(problems)
+    return scenario
+
+
+def _problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
+    if event.kind in ("stuck", "offset"):
+        kind, valid = "an input", [*spec.inputs]
+    elif event.kind == "setpoint":
+        kind, valid = "a controlled tag", [*spec.config.controlled]
+    elif event.kind == "parameter":
+        kind, valid = "a parameter or measured disturbance", [*spec.parameters, *spec.disturbances]
+    else:
+        kind, valid = "a measured tag", [*spec.measurements, *spec.disturbances]
+    yield from unknown(f"{key}.target", [event.target], kind, valid)
+    if event.until_s is not None and event.until_s <= event.at_s:
+        yield f"{key}.until_s", f"{event.until_s:g} is not after at_s = {event.at_s:g}"
+    if event.value is None:
+        if event.kind not in ("stuck", "frozen", "bad"):
+            yield f"{key}.value", f"a {event.kind} event needs a value"
+    elif event.kind == "setpoint" and event.target in valid:
+        low, high = spec.tags[event.target].range
+        if not low <= event.value <= high:
+            yield f"{key}.value", f"{event.value:g} is outside the tag's range, {low:g} to {high:g}"

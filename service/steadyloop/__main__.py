@@ -1,0 +1,5 @@
+"""`python -m steadyloop`."""
+
+from steadyloop.cli.main import main
+
+main()

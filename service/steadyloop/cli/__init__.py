@@ -1,0 +1,1 @@
+"""The command line. Commands import their heavy modules late, so that --help is quick."""

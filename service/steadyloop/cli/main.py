@@ -1,0 +1,50 @@
+"""The `steadyloop` command."""
+
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from steadyloop import logs
+from steadyloop.cli import live, offline
+from steadyloop.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Keeps a process under control when its sensors, actuators or equipment fail.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (live.demo, live.run, live.plant, offline.simulate):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"steadyloop {version('steadyloop')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    logs.configure()
+
+
+def main() -> None:
+    # Our matrices are small: BLAS threads would only add jitter.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        app(prog_name="steadyloop")
+    except (InputError, RunError) as error:
+        logs.drain()
+        for line in str(error).splitlines():
+            print(f"error: {line}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

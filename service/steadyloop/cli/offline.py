@@ -1,0 +1,70 @@
+"""The commands that run to an end."""
+
+import json
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import track
+from rich.table import Table
+
+from steadyloop.cli.options import ScenarioOption, SeedOption, SetOption, UnitArgument
+
+
+def simulate(
+    unit: UnitArgument,
+    scenario: ScenarioOption = None,
+    seed: SeedOption = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write a row a scan.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    overrides: SetOption = None,
+) -> None:
+    """Run the closed loop with no network, as fast as it goes."""
+    from steadyloop.config.spec import load_unit
+    from steadyloop.studies.simulate import Simulation
+    from steadyloop.studies.summary import Summary
+    from steadyloop.studies.trace import trace_file
+    from steadyloop_sim.scenario import load_scenario
+
+    spec = load_unit(unit, overrides or ())
+    simulation = Simulation(spec, load_scenario(spec, scenario), seed)
+    summary, errors = Summary(spec), Console(stderr=True)
+    steps = track(
+        simulation,
+        "Simulating",
+        simulation.scans,
+        console=errors,
+        transient=True,
+        disable=not errors.is_terminal,
+    )
+    with trace_file(out, spec) if out else nullcontext() as add_row:
+        for step in steps:
+            summary.add(step)
+            if add_row:
+                add_row(step)
+    if as_json:
+        print(json.dumps(summary.as_dict(), allow_nan=False))
+    else:
+        _show(summary.as_dict())
+
+
+def _show(result: dict[str, Any]) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    modes = ", ".join(f"{count} in {mode}" for mode, count in result["scans_by_mode"].items())
+    console.print(f"{result['unit']}: {result['scans']} scans ({modes})")
+    table = Table("Fault", "From (s)", "Until (s)", "Magnitude")
+    for event in result["events"]:
+        end = "the end" if event["end_s"] is None else f"{event['end_s']:g}"
+        table.add_row(event["fault"], f"{event['start_s']:g}", end, f"{event['magnitude']:.4g}")
+    console.print(table if result["events"] else "No fault was raised.")
+    errors = [f"{tag} {rms:.3g}" for tag, rms in result["rms_error"].items() if rms is not None]
+    console.print(f"RMS control error: {', '.join(errors)}")
+    if result["failed_solves"]:
+        console.print(f"NMPC found no plan in {result['failed_solves']} scans.")
+    for label, key in (("Controller", "controller_seconds"), ("Whole scan", "scan_seconds")):
+        median, p99 = (1000 * result[key][name] for name in ("median", "p99"))
+        console.print(f"{label}: median {median:.3g} ms, p99 {p99:.3g} ms")

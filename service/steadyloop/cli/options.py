@@ -1,0 +1,33 @@
+"""Arguments and options that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+
+def _speed(value: float | None) -> float | None:
+    if value is not None and not 1e-6 <= value <= 1e6:
+        raise typer.BadParameter(f"{value:g} is not a number between 1e-6 and 1e6")
+    return value
+
+
+UnitArgument = Annotated[
+    str, typer.Argument(metavar="UNIT", help="A shipped unit's name, or the path of a unit.toml.")
+]
+ScenarioOption = Annotated[
+    str | None,
+    typer.Option(
+        "--scenario", metavar="NAME_OR_FILE", help="One of the unit's scenarios, or a file."
+    ),
+]
+SeedOption = Annotated[int, typer.Option("--seed", min=0, help="Seed of the simulated noise.")]
+SpeedOption = Annotated[
+    float | None,
+    typer.Option(
+        "--speed", metavar="X", callback=_speed, help="Run X times faster than real time."
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Replace a key of unit.toml. Repeatable."),
+]

@@ -1,0 +1,1 @@
+"""unit.toml: its schema, loading and checks."""

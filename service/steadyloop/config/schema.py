@@ -1,0 +1,209 @@
+"""The keys of unit.toml. docs/configuration.md describes each one."""
+
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, model_validator
+
+from steadyloop.config.node_address import NodeAddress
+from steadyloop.config.toml_file import Table
+
+
+def _rising(pair: list[float]) -> list[float]:
+    if len(pair) != 2:
+        raise ValueError("give two numbers: [lowest, highest]")
+    if pair[0] >= pair[1]:
+        raise ValueError("the limits are crossed: the first must be below the second")
+    return pair
+
+
+def _endpoint(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        valid = parts.scheme == "opc.tcp" and bool(parts.hostname and parts.port)
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError("write it as opc.tcp://HOST:PORT")
+    if "@" in parts.netloc:
+        raise ValueError("an endpoint cannot hold a user name or password")
+    return url
+
+
+def _node(text: str) -> str:
+    NodeAddress.parse(text)
+    return text
+
+
+def _name(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise ValueError("a name must be printable and not blank")
+    return text
+
+
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+Range = Annotated[list[float], AfterValidator(_rising)]
+Endpoint = Annotated[str, AfterValidator(_endpoint)]
+Node = Annotated[str, AfterValidator(_node)]
+Name = Annotated[str, AfterValidator(_name)]
+Steps = Annotated[int, Field(ge=1, le=500)]
+Role = Literal["none", "viewer", "operator", "engineer"]
+
+
+class PlantLink(Table):
+    endpoint: Endpoint = "opc.tcp://127.0.0.1:4841"
+    namespace: Name = "urn:steadyloop:plant"
+    heartbeat: Node | None = None
+    use_heartbeat: bool = True
+    timeout_s: Positive = 2.0
+
+
+class Server(Table):
+    endpoint: Endpoint = "opc.tcp://127.0.0.1:4840"
+    anonymous: Role = "viewer"
+    allow_remote_anonymous_write: bool = False
+
+
+class Http(Table):
+    host: Name = "127.0.0.1"
+    port: Annotated[int, Field(ge=1, le=65535)] = 9840
+
+    @property
+    def url(self) -> str:
+        return (
+            f"http://[{self.host}]:{self.port}"
+            if ":" in self.host
+            else f"http://{self.host}:{self.port}"
+        )
+
+
+class Tag(Table):
+    range: Range
+    unit: str = ""
+    description: str = ""
+    node: Node | None = None
+    of: str | None = None
+
+    @property
+    def span(self) -> float:
+        return self.range[1] - self.range[0]
+
+
+class Measurement(Tag):
+    noise: Positive
+    enabled: bool = True
+
+
+class Disturbance(Tag):
+    noise: NotNegative = 0.0
+
+
+class Input(Tag):
+    low: float | None = None
+    high: float | None = None
+    max_move: Positive | None = None
+    move_weight: NotNegative | None = None
+    target: float | None = None
+    target_weight: NotNegative = 0.0
+    linear_weight: float = 0.0
+    readback: Node | None = None
+
+
+class Controlled(Table):
+    setpoint: float
+    weight: NotNegative | None = None
+    linear_weight: float = 0.0
+    low: float | None = None
+    high: float | None = None
+    limit_weight: NotNegative | None = None
+
+
+class Loop(Table):
+    input: str
+    Kp: Positive
+    tau_i_s: NotNegative
+    tau_d_s: NotNegative = 0.0
+    action: Literal["reverse", "direct"] = "reverse"
+
+
+class Controller(Table):
+    type: Literal["nmpc", "pid"] = "nmpc"
+    prediction_horizon: Steps = 20
+    control_horizon: Steps | None = None
+    move_interval: Steps = 1
+    first_costed_step: Steps = 1
+    max_iterations: Steps = 20
+    tolerance: Annotated[float, Field(gt=0, le=0.1)] = 1e-3
+    plan_scans: Annotated[int, Field(ge=0)] = 2
+    loops: dict[str, Loop] = Field(default_factory=dict)
+
+    @property
+    def moves(self) -> int:
+        return self.control_horizon or -(-self.prediction_horizon // self.move_interval)
+
+    @model_validator(mode="after")
+    def _within_the_horizon(self) -> Self:
+        horizon = f"prediction_horizon = {self.prediction_horizon}"
+        if (self.moves - 1) * self.move_interval >= self.prediction_horizon:
+            raise ValueError(f"control_horizon = {self.moves} moves reach beyond {horizon}")
+        if self.first_costed_step > self.prediction_horizon:
+            raise ValueError(f"first_costed_step = {self.first_costed_step} is beyond {horizon}")
+        return self
+
+
+class Integrator(Table):
+    method: Literal["auto", "rk4", "rosenbrock"] = "auto"
+    substeps: Steps | None = None
+
+
+class Estimator(Table):
+    process_noise: dict[str, NotNegative] = Field(default_factory=dict)
+    disturbance_states: list[str] | None = None
+    response_scans: Annotated[float, Field(ge=1, le=10_000)] = 5.0
+    substitute_scans: Annotated[int, Field(ge=0)] = 10
+
+
+class Explicit(Table):
+    parameters: Annotated[list[str], Field(min_length=1)]
+    threshold: Positive = 0.05
+    scales: dict[str, Positive] = Field(default_factory=dict)
+    window: Annotated[int, Field(ge=1, le=2000)] = 1
+    newton_steps: Annotated[int, Field(ge=1, le=50)] = 5
+
+
+class Diagnosis(Table):
+    explicit: Explicit | None = None
+
+
+class Simulator(Table):
+    start: dict[str, float] = Field(default_factory=dict)
+    mismatch: dict[str, float] = Field(default_factory=dict)
+    noise: dict[str, NotNegative] = Field(default_factory=dict)
+    process_noise: dict[str, NotNegative] = Field(default_factory=dict)
+    watchdog_scans: Positive = 5.0
+    demo_speed: Positive = 1.0
+
+
+class UnitConfig(Table):
+    version: Literal[1] = 1
+    name: Name
+    model: str = "model.py"
+    sample_time_s: Positive
+    start_mode: Literal["monitor", "shadow", "manual", "auto"] = "shadow"
+    return_after_shed: Literal["automatic", "operator"] = "operator"
+    fault_tolerance: bool = True
+    state_dir: Name | None = None
+    plant: PlantLink = PlantLink()
+    server: Server = Server()
+    http: Http = Http()
+    parameters: dict[str, float] = Field(default_factory=dict)
+    measurements: Annotated[dict[Name, Measurement], Field(min_length=1)]
+    disturbances: dict[Name, Disturbance] = Field(default_factory=dict)
+    inputs: dict[Name, Input]
+    controlled: Annotated[dict[str, Controlled], Field(min_length=1)]
+    controller: Controller = Controller()
+    integrator: Integrator = Integrator()
+    estimator: Estimator = Estimator()
+    diagnosis: Diagnosis = Diagnosis()
+    simulator: Simulator = Simulator()

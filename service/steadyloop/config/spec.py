@@ -1,0 +1,112 @@
+"""Finds a unit, and loads its unit.toml together with its model."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from steadyloop.config import checks
+from steadyloop.config.node_address import NodeAddress
+from steadyloop.config.schema import Disturbance, Input, Measurement, Tag, UnitConfig
+from steadyloop.config.toml_file import Source, read_toml
+from steadyloop.errors import InputError, suggest
+from steadyloop.model.definition import Model
+from steadyloop.model.loader import load_model
+from steadyloop.model.process import Process, Sensor
+
+
+@dataclass(frozen=True)
+class UnitSpec:
+    """A checked configuration and its model. Tags come in the order of the model's vectors."""
+
+    config: UnitConfig
+    model: Model
+    source: Source
+
+    @cached_property
+    def measurements(self) -> dict[str, Measurement]:
+        return {tag: entry for tag, entry in self.config.measurements.items() if entry.enabled}
+
+    @cached_property
+    def inputs(self) -> dict[str, Input]:
+        by_name = {entry.of or tag: (tag, entry) for tag, entry in self.config.inputs.items()}
+        return dict(by_name[name] for name in self.model.inputs)
+
+    @cached_property
+    def disturbances(self) -> dict[str, Disturbance]:
+        by_name = {entry.of or tag: (tag, entry) for tag, entry in self.config.disturbances.items()}
+        return dict(by_name[name] for name in self.model.disturbances)
+
+    @cached_property
+    def tags(self) -> dict[str, Tag]:
+        return {**self.measurements, **self.disturbances, **self.inputs}
+
+    @cached_property
+    def parameters(self) -> dict[str, float]:
+        return {**self.model.parameters, **self.config.parameters}
+
+    @cached_property
+    def process(self) -> Process:
+        sensors = [
+            Sensor(tag, entry.of or tag, (entry.range[0], entry.range[1]), entry.noise)
+            for tag, entry in self.measurements.items()
+        ]
+        return Process(
+            self.model,
+            self.config.sample_time_s,
+            sensors,
+            {mv.of or tag: (mv.range[0], mv.range[1]) for tag, mv in self.inputs.items()},
+            self.parameters,
+            self.config.integrator.method,
+            self.config.integrator.substeps,
+        )
+
+    def address(self, node: str | None, tag: str) -> NodeAddress:
+        """The configured `node`, or else the one named like `tag` in the plant's namespace."""
+        return NodeAddress.parse(node) if node else NodeAddress(self.config.plant.namespace, tag)
+
+    def error(self, key: str, cause: str) -> InputError:
+        """The error for a key whose fault shows only once the unit is being built."""
+        return self.source.error([(key, cause)])
+
+    @contextmanager
+    def blame(self, key: str) -> Iterator[None]:
+        """Put this file and `key` in front of an error from code that knows neither."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(key, str(error)) from error
+
+
+def load_unit(unit: str | Path, overrides: Sequence[str] = ()) -> UnitSpec:
+    """Load a shipped unit by name, or any unit by the path of its unit.toml or of its folder."""
+    path = _locate(str(unit))
+    config, source = read_toml(path, UnitConfig, overrides)
+    model_path = source.resolve("model", config.model)
+    if not model_path.is_file():
+        raise source.error([("model", f"there is no file {model_path}")])
+    model = load_model(model_path)
+    if found := list(checks.problems(config, model)):
+        raise source.error(found)
+    return UnitSpec(config, model, source)
+
+
+def shipped_units() -> dict[str, Path]:
+    """The unit.toml of each shipped unit: inside the package, or in config/ of a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    for folder in (package / "shipped", package.parents[1] / "config"):
+        if found := sorted(folder.glob("*/unit.toml")):
+            return {path.parent.name: path for path in found}
+    return {}
+
+
+def _locate(unit: str) -> Path:
+    shipped, path = shipped_units(), Path(unit)
+    if unit in shipped:
+        return shipped[unit]
+    if path.is_dir():
+        return path / "unit.toml"
+    if path.suffix or len(path.parts) > 1 or path.exists():
+        return path
+    raise InputError(f"{unit!r} is neither a shipped unit nor a file; {suggest(unit, shipped)}")

@@ -1,0 +1,217 @@
+"""Nonlinear MPC by a warm-started Gauss-Newton SQP, with multiple shooting and condensing.
+
+    minimise  sum over costed steps   weight (y - setpoint)^2 + linear_weight y
+            + sum over all steps      limit_weight (y outside its limits)^2
+                                      + target_weight (u - target)^2 + input_linear_weight u
+            + sum over moves          move_weight (change of u)^2
+
+within hard limits on u and on its changes. A step is taken only as far as it lowers an exact
+penalty function, and the iterations are capped. There is no plan when the model is not finite near
+the current state, when a QP fails, or when the cap is reached with the model's equations unmet.
+Condensing loses accuracy once an unstable mode grows more than about 1e6 times over the horizon.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from steadyloop.control.limits import InputLimits
+from steadyloop.control.nmpc_kernels import Horizon, NmpcKernels
+from steadyloop.control.qp import BoxQp, Rows
+from steadyloop.model.arrays import Array
+from steadyloop.model.compiled import compile_functions
+from steadyloop.model.kernel import Kernel
+from steadyloop.model.process import Process
+
+_REGULARISATION = 1e-8
+_SUFFICIENT_DECREASE = 0.1
+_SHORTEST_STEP = 1e-4
+_USABLE_DEFECT = 1e-2  # of a state's scale
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Weights and targets in engineering units: one entry per controlled variable or input."""
+
+    setpoint: Array
+    weight: Array
+    linear_weight: Array
+    low: Array
+    high: Array
+    limit_weight: Array
+    move_weight: Array
+    target: Array
+    target_weight: Array
+    input_linear_weight: Array
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The inputs to apply at each step, and the controlled variables expected after it."""
+
+    inputs: Array
+    outputs: Array
+    iterations: int
+    converged: bool
+
+
+class Nmpc:
+    """A controller for the sensors at the indices `controlled`. It keeps its last solution."""
+
+    def __init__(
+        self,
+        process: Process,
+        controlled: list[int],
+        horizon: Horizon,
+        objective: Objective,
+        limits: InputLimits,
+        max_iterations: int = 20,
+        tolerance: float = 1e-3,
+    ) -> None:
+        self._horizon, self._max_iterations, self._tolerance = horizon, max_iterations, tolerance
+        self._span = process.input_high - process.input_low
+        self._y_span = np.array([np.ptp(process.sensors[i].range) for i in controlled])
+        shift, linearise, attempt = compile_functions(
+            *NmpcKernels(process, controlled, horizon).functions
+        )
+        self._shift = Kernel(shift)
+        self._linearise = Kernel(linearise, self._shift.arrays)
+        self._attempt = Kernel(attempt, self._linearise.arrays)
+        a = self._arrays = self._attempt.arrays
+
+        n = len(self._span) * horizon.moves
+        a["move_selector"].flat[:] = np.eye(horizon.moves)[horizon.move_of_step]
+        self._G, self._G_weighted = a["G"].reshape(-1, n), a["G_weighted"].reshape(-1, n)
+        self._differences = np.eye(n) - np.eye(n, k=-len(self._span))
+        self._hessian = np.zeros((n, n))
+        self._qp = BoxQp(self._hessian, a["gradient"], a["dz_low"], a["dz_high"])
+        self._warm = False
+        self.configure(objective, limits)
+
+    def configure(self, objective: Objective, limits: InputLimits) -> None:
+        """Take new weights, setpoints and limits. Nothing is rebuilt."""
+        a, span, horizon = self._arrays, self._span, self._horizon
+        quadratic = [objective.weight * self._y_span**2, objective.target_weight * span**2]
+        linear = [objective.linear_weight * self._y_span, objective.input_linear_weight * span]
+        # The cost is normalised, so that the solver's tolerances mean the same in any units.
+        size = (
+            np.abs(np.hstack([*quadratic, *linear, objective.move_weight * span**2])).max() or 1.0
+        )
+        costed = np.arange(1, horizon.steps + 1)[:, None] >= horizon.first_costed
+        values = {
+            "setpoint": objective.setpoint,
+            "weight": costed * objective.weight / size,
+            "linear_weight": costed * objective.linear_weight / size,
+            "y_low": objective.low,
+            "y_high": objective.high,
+            "limit_weight": objective.limit_weight / size,
+            "move_weight": objective.move_weight * span**2 / size,
+            "target": objective.target / span,
+            "target_weight": objective.target_weight * span**2 / size,
+            "u_linear_weight": objective.input_linear_weight * span / size,
+            "u_low": limits.low / span,
+            "u_high": limits.high / span,
+            "max_move": limits.max_move / span,
+        }
+        for name, value in values.items():
+            a[name].flat[:] = value
+        moves = np.tile(a["move_weight"], horizon.moves)
+        held = np.outer(np.bincount(horizon.move_of_step), a["target_weight"]).ravel()
+        self._input_hessian = 2 * (self._differences.T * moves) @ self._differences + np.diag(
+            2 * held + _REGULARISATION
+        )
+
+    def solve(self, x: Array, w: Array, now: Array) -> Plan | None:
+        """Plan from the state `x` and the commands in force `now`.
+
+        `w` is what acts on the plant now. Where its inputs differ from the commands, that offset
+        is taken to last.
+        """
+        a = self._arrays
+        a["x0"][:] = x
+        a["u_now"][:] = now
+        a["w"][:] = w
+        a["w"][: len(now)] -= now
+        plan = self._iterate() if self._warm else None
+        if plan is None:
+            # Staying put is a safe guess for any plant; simulating an unstable one is not.
+            z = now / self._span
+            a["trial"][:] = np.hstack(
+                [np.tile(z, self._horizon.moves), np.tile(x, self._horizon.steps)]
+            )
+            plan = self._iterate()
+        self._warm = plan is not None
+        return plan
+
+    def _iterate(self) -> Plan | None:
+        a = self._arrays
+        self._shift.run()
+        a["penalty"].fill(0.0)
+        iterations = 0
+        while True:
+            iterations += 1
+            outcome = self._step()
+            if outcome is None:
+                return None
+            size, defect, stalled = outcome
+            converged = size < self._tolerance and defect < self._tolerance
+            if converged or stalled or iterations == self._max_iterations:
+                break
+            a["iterate"][:] = a["trial"]
+            a["penalty"][:] = a["next_penalty"]
+        if defect > _USABLE_DEFECT:
+            return None
+        steps = self._horizon.steps
+        inputs, outputs = a["u_plan"].reshape(steps, -1), a["y_plan"].reshape(steps, -1)
+        return Plan(inputs.copy(), outputs.copy(), iterations, converged)
+
+    def _step(self) -> tuple[float, float, bool] | None:
+        """One iteration. Returns the full step's size, the defect left, and whether it stalled."""
+        a = self._arrays
+        self._linearise.run()
+        if not math.isfinite(a["finite"][0]):
+            return None
+        np.dot(self._G.T, self._G_weighted, out=self._hessian)
+        self._hessian += self._input_hessian
+        if (dz := self._qp.solve()) is None:
+            return None
+        a["dz"][:] = dz
+        promised, gained, size, defect, violation = self._try(1.0)
+        if violation > 0:
+            if (dz := self._qp.refine(dz, self._rows())) is None:
+                return None
+            a["dz"][:] = dz
+            promised, gained, size, defect, _ = self._try(1.0)
+        if not math.isfinite(promised):
+            return None
+        if size < self._tolerance and defect < self._tolerance and math.isfinite(gained):
+            return size, defect, False
+
+        length = 1.0
+        while not gained >= _SUFFICIENT_DECREASE * length * promised:  # also when it is NaN
+            length /= 2
+            if length < _SHORTEST_STEP:
+                return size, self._try(0.0)[3], True
+            _, gained, _, defect, _ = self._try(length)
+        return size, defect, False
+
+    def _try(self, length: float) -> list[float]:
+        self._arrays["length"][0] = length
+        self._attempt.run()
+        verdict: list[float] = self._arrays["verdict"].tolist()
+        return verdict
+
+    def _rows(self) -> Rows:
+        """The move limits, which are hard, and the output limits, which are soft."""
+        a, horizon = self._arrays, self._horizon
+        move = np.tile(a["max_move"], horizon.moves)
+        y_low, y_high, weight = (
+            np.tile(a[name], horizon.steps) for name in ("y_low", "y_high", "limit_weight")
+        )
+        return Rows(
+            np.vstack([self._differences, self._G]),
+            np.concatenate([-move - a["moves"], y_low - a["y_free"]]),
+            np.concatenate([move - a["moves"], y_high - a["y_free"]]),
+            np.concatenate([np.full(len(move), np.inf), weight]),
+        )

@@ -1,0 +1,256 @@
+"""The compiled parts of an NMPC iteration: shift, linearise and condense, and try a step.
+
+One stage is built with its sensitivities and mapped over the horizon, so the size of the code
+hardly depends on the horizon. The iterate holds the moves z, each input divided by its span, and
+the shooting nodes X = [x_1 ... x_N]. Stage k takes (x_k, u_k) to x_k+1 and to the controlled
+variables y_k+1 there.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from steadyloop.model.kernel import named_function
+from steadyloop.model.process import Process, with_slopes
+
+# Up to this many multiplications, condensing is written out in full, which skips structural zeros.
+_UNROLL_LIMIT = 4000
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """`moves` moves, `interval` samples apart and the last one held, over `steps` samples."""
+
+    steps: int
+    moves: int
+    interval: int = 1
+    first_costed: int = 1
+
+    @property
+    def move_of_step(self) -> list[int]:
+        return [min(k // self.interval, self.moves - 1) for k in range(self.steps)]
+
+
+class NmpcKernels:
+    """Builds the functions `shift`, `linearise` and `attempt`, which share arrays by name."""
+
+    def __init__(self, process: Process, controlled: list[int], horizon: Horizon) -> None:
+        self._process, self._controlled, self._horizon = process, controlled, horizon
+        self._span = ca.DM(process.input_high - process.input_low)
+        self._nx, self._nu, self._ny = len(process.states), self._span.numel(), len(controlled)
+        nx, nu, ny, n, m = self._nx, self._nu, self._ny, horizon.steps, horizon.moves
+        shapes = {
+            "iterate": (nu * m + nx * n, 1),
+            "trial": (nu * m + nx * n, 1),
+            "x0": (nx, 1),
+            "w": (len(process.w_nominal), 1),  # its inputs are added to the commands
+            "u_now": (nu, 1),
+            **dict.fromkeys(["setpoint", "y_low", "y_high", "limit_weight"], (ny, 1)),
+            **dict.fromkeys(["weight", "linear_weight"], (ny, n)),
+            **dict.fromkeys(["u_low", "u_high", "max_move", "move_weight"], (nu, 1)),
+            **dict.fromkeys(["target", "target_weight", "u_linear_weight"], (nu, 1)),
+            **dict.fromkeys(["z_low", "z_high"], (nu, m)),
+            "move_selector": (m, n),
+            "slopes": (nx + ny, (nx + nu) * n),
+            "defects": (nx, n),
+            "y": (ny, n),
+            "dz": (nu * m, 1),
+            "length": (1, 1),
+            "penalty": (nx, n),
+        }
+        self._symbols = {name: ca.MX.sym(name, *shape) for name, shape in shapes.items()}
+        self._z_now = self._symbols["u_now"] / self._span
+        self.functions = (self._shift(), self._linearise(), self._attempt())
+
+    def _function(self, name: str, outputs: dict[str, ca.MX]) -> ca.Function:
+        used = ca.veccat(*outputs.values())
+        inputs = {key: s for key, s in self._symbols.items() if ca.depends_on(used, s)}
+        return named_function(name, inputs, outputs)
+
+    def _split(self, iterate: ca.MX) -> tuple[ca.MX, ca.MX]:
+        n = self._nu * self._horizon.moves
+        return iterate[:n].reshape((self._nu, -1)), iterate[n:].reshape((self._nx, -1))
+
+    def _per_step(self, z: ca.MX) -> ca.MX:
+        return z[:, self._horizon.move_of_step]
+
+    def _over_horizon(self, stage: ca.Function, z: ca.MX, nodes: ca.MX) -> list[ca.MX]:
+        starts = ca.horzcat(self._symbols["x0"], nodes[:, :-1])
+        return list(stage.map(self._horizon.steps)(starts, self._per_step(z), self._symbols["w"]))
+
+    def _stage(self, slopes: bool) -> ca.Function:
+        """(x, z, w) -> (x', y'), and with `slopes` also d[x', y'] / d[x, z]."""
+        process, nx, nu = self._process, self._nx, self._nu
+        kind = ca.SX if process.scheme.substeps == 1 else ca.MX
+        x, z, w = kind.sym("x", nx), kind.sym("z", nu), kind.sym("w", len(process.w_nominal))
+        held = ca.vertcat(z * self._span + w[:nu], w[nu:])
+        if not slopes:
+            end = process.step(x, held)
+            y = process.measure(end, held)[self._controlled]
+            return ca.Function("stage", [x, z, w], [end, y])
+        directions = np.eye(len(process.w_nominal), nu) * self._span.full().T
+        end, ab = process.step_with_slopes(directions)(x, held)
+        y, cd = with_slopes(process.measure, directions)(end, held)
+        cd = cd[self._controlled, :]
+        through = cd[:, :nx] @ ab + ca.horzcat(kind(self._ny, nx), cd[:, nx:])
+        results = [end, y[self._controlled], ca.densify(ca.vertcat(ab, through))]
+        return ca.Function("stage_slopes", [x, z, w], results)
+
+    def _moves(self, z: ca.MX) -> ca.MX:
+        return z - ca.horzcat(self._z_now, z[:, :-1])
+
+    def _outside(self, y: ca.MX) -> ca.MX:
+        s = self._symbols
+        return ca.fmax(y - s["y_high"], 0) + ca.fmin(y - s["y_low"], 0)
+
+    def _input_cost(self, z: ca.MX) -> ca.MX:
+        s, held = self._symbols, self._per_step(z)
+        return ca.sum(s["move_weight"] * self._moves(z) ** 2) + ca.sum(
+            s["target_weight"] * (held - s["target"]) ** 2 + s["u_linear_weight"] * held
+        )
+
+    def _cost(self, z: ca.MX, y: ca.MX) -> ca.MX:
+        s = self._symbols
+        return self._input_cost(z) + ca.sum(
+            s["weight"] * (y - s["setpoint"]) ** 2
+            + s["linear_weight"] * (y - s["setpoint"])
+            + s["limit_weight"] * self._outside(y) ** 2
+        )
+
+    def _tracking_slope(self, y: ca.MX) -> ca.MX:
+        s = self._symbols
+        return 2 * s["weight"] * (y - s["setpoint"]) + s["linear_weight"]
+
+    def _shift(self) -> ca.Function:
+        """The last solution, one sample on, with its moves brought inside the hard limits.
+
+        An input that is outside its limits cannot jump back: its limits widen to what the move
+        limit lets it reach, so the problem is always feasible.
+        """
+        s, horizon = self._symbols, self._horizon
+        z, nodes = self._split(s["trial"])
+        if horizon.interval == 1:
+            z = ca.horzcat(z[:, 1:], z[:, -1])
+        reach = s["max_move"] @ ca.DM(range(1, horizon.moves + 1)).T
+        low = ca.fmin(s["u_low"], self._z_now + reach)
+        high = ca.fmax(s["u_high"], self._z_now - reach)
+        # The first move's limit is a plain bound, which spares most scans a general constraint.
+        low = ca.fmax(low, self._z_now - reach)
+        high = ca.fmin(high, self._z_now + reach)
+
+        before, wish, lo, hi, move = (ca.SX.sym(name, self._nu) for name in "bwlhm")
+        inside = ca.fmin(ca.fmax(ca.fmin(ca.fmax(wish, before - move), before + move), lo), hi)
+        clip = ca.Function("clip", [before, wish, lo, hi, move], [inside])
+        z = _accumulate(clip, horizon.moves)(self._z_now, z, low, high, s["max_move"])
+        iterate = ca.veccat(z, nodes[:, 1:], nodes[:, -1])
+        return self._function("shift", {"iterate": iterate, "z_low": low, "z_high": high})
+
+    def _linearise(self) -> ca.Function:
+        """The QP in dz alone: predictions are y_free + G dz, once the defects are closed."""
+        s, nx, nu, ny = self._symbols, self._nx, self._nu, self._ny
+        n, m = self._horizon.steps, self._horizon.moves
+        z, nodes = self._split(s["iterate"])
+        ends, y, slopes = self._over_horizon(self._stage(slopes=True), z, nodes)
+        defects = ends - nodes
+        _, dy = self._propagate(slopes, defects, ca.MX.zeros(nu, n))
+        y_free = y + dy
+
+        kind = ca.SX if nu * m * nx * (nx + ny) <= _UNROLL_LIMIT else ca.MX
+        S, J = kind.sym("S", nu * m, nx), kind.sym("J", nx + ny, nx + nu)
+        selector, weight = kind.sym("selector", m), kind.sym("weight", ny)
+        both = S @ J[:, :nx].T + ca.kron(selector, J[:, nx:].T)
+        G = both[:, nx:]
+        results = [both[:, :nx], G, G * ca.repmat(2 * weight.T, nu * m, 1)]
+        condense = ca.Function("condense", [S, J, selector, weight], results)
+        _, G, weighted = _accumulate(condense, n)(
+            ca.MX.zeros(nu * m, nx), slopes, s["move_selector"], s["weight"]
+        )
+
+        _, through_outputs = self._costates(slopes, self._tracking_slope(y_free))
+        gradient = ca.gradient(self._input_cost(z), s["iterate"])[: nu * m] + ca.vec(
+            through_outputs @ ca.sparsify(ca.DM(np.eye(m)[self._horizon.move_of_step]))
+        )
+        return self._function(
+            "linearise",
+            {
+                "slopes": slopes,
+                "defects": defects,
+                "y": y,
+                "y_free": ca.vec(y_free),
+                "G": G,
+                "G_weighted": weighted,
+                "gradient": gradient,
+                "dz_low": ca.vec(s["z_low"] - z),
+                "dz_high": ca.vec(s["z_high"] - z),
+                "moves": ca.vec(self._moves(z)),
+                "finite": ca.sum(0 * ca.sumsqr(slopes) + ca.sumsqr(gradient)),
+            },
+        )
+
+    def _attempt(self) -> ca.Function:
+        """Go `length` along dz, and judge the result by cost + penalty * |defects|."""
+        s, nu = self._symbols, self._nu
+        z, nodes = self._split(s["iterate"])
+        dz = s["dz"].reshape((nu, -1))
+        dx, dy = self._propagate(s["slopes"], s["defects"], self._per_step(dz))
+        y_linear = s["y"] + dy
+        outside = self._outside(y_linear)
+        costates, _ = self._costates(
+            s["slopes"], self._tracking_slope(y_linear) + 2 * s["limit_weight"] * outside
+        )
+        # Powell's rule: no less than the multiplier, so that the step is a descent direction.
+        needed = 1.1 * ca.fabs(costates)
+        penalty = ca.fmax(needed, (needed + s["penalty"]) / 2)
+
+        z_trial, nodes_trial = z + s["length"] * dz, nodes + s["length"] * dx
+        ends, y = self._over_horizon(self._stage(slopes=False), z_trial, nodes_trial)
+        defects = ca.fabs(ends - nodes_trial)
+        merit = self._cost(z, s["y"]) + ca.dot(penalty, ca.fabs(s["defects"]))
+        cost = self._cost(z_trial, y)
+        too_fast = ca.fabs(self._moves(z + dz)) - s["max_move"]
+        verdict = ca.vertcat(
+            merit - self._cost(z + dz, y_linear),
+            merit - cost - ca.dot(penalty, defects),
+            ca.norm_inf(dz),
+            ca.norm_inf(defects / ca.DM(self._process.x_scale)),
+            ca.fmax(ca.norm_inf(s["limit_weight"] * outside), ca.mmax(too_fast) - 1e-9),
+        )
+        return self._function(
+            "attempt",
+            {
+                "trial": ca.veccat(z_trial, nodes_trial),
+                "u_plan": self._per_step(z_trial) * self._span,
+                "y_plan": y,
+                "next_penalty": penalty,
+                "verdict": verdict,
+            },
+        )
+
+    def _propagate(self, slopes: ca.MX, defects: ca.MX, dz: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The linearised change of the nodes and of the outputs."""
+        nx, nu = self._nx, self._nu
+        dx, J = ca.SX.sym("dx", nx), ca.SX.sym("J", nx + self._ny, nx + nu)
+        defect, du = ca.SX.sym("defect", nx), ca.SX.sym("du", nu)
+        change = J @ ca.vertcat(dx, du)
+        stage = ca.Function("forward", [dx, J, defect, du], [change[:nx] + defect, change[nx:]])
+        dx, dy = _accumulate(stage, self._horizon.steps)(ca.MX.zeros(nx), slopes, defects, dz)
+        return dx, dy
+
+    def _costates(self, slopes: ca.MX, cost_slope: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The slope of a cost on the outputs, against each defect and each stage's input."""
+        nx, nu, n = self._nx, self._nu, self._horizon.steps
+        later, J = ca.SX.sym("later", nx), ca.SX.sym("J", nx + self._ny, nx + nu)
+        q = ca.SX.sym("q", self._ny)
+        slope = J.T @ ca.vertcat(later, q)
+        stage = ca.Function("backward", [later, J, q], [slope[:nx], later, slope[nx:]])
+        stages = ca.horzsplit(slopes, nx + nu)
+        _, costates, inputs = _accumulate(stage, n)(
+            ca.MX.zeros(nx), ca.horzcat(*reversed(stages)), cost_slope[:, ::-1]
+        )
+        return costates[:, ::-1], inputs[:, ::-1]
+
+
+def _accumulate(stage: ca.Function, count: int) -> ca.Function:
+    """Run `stage` `count` times, feeding its first output back as its first input."""
+    return stage.mapaccum(f"{stage.name()}_all", count, {"base": -1})

@@ -1,0 +1,1 @@
+"""Fault diagnosis, one method a file."""

@@ -1,0 +1,129 @@
+"""Fault detection by explicit parameter estimation.
+
+A parameter is faulty while |estimate - nominal| >= threshold * |nominal|. With noisy sensors the
+estimate's standard error s widens that rule: the fault is raised one s above the threshold, and no
+lower than 5 s, and cleared 3 s below it. Where the data say little, as when a tank runs nearly
+empty, s grows and nothing is raised. An error in the model's other parameters, or a biased sensor,
+reads as a change in the watched ones.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from steadyloop.diagnosis.explicit_solution import ExplicitSolution
+from steadyloop.diagnosis.finding import Finding
+from steadyloop.errors import InputError
+from steadyloop.estimation.interface import Sample
+from steadyloop.model.arrays import Array
+from steadyloop.model.compiled import compile_functions
+from steadyloop.model.kernel import Kernel
+from steadyloop.model.process import Process
+
+_SIGNIFICANT = 5.0
+_RAISE_MARGIN = 1.0
+_CLEAR_MARGIN = 3.0
+_MOST_LEFT_OPEN = 1e-3
+
+
+class ExplicitDetector:
+    """Watches `parameters`. `scales` replaces |nominal| for those that it names."""
+
+    def __init__(
+        self,
+        process: Process,
+        parameters: Sequence[str],
+        window: int = 1,
+        newton_steps: int = 5,
+        scales: Mapping[str, float] | None = None,
+    ) -> None:
+        self._process, self._parameters, self._fixed_scales = process, parameters, scales or {}
+        self.faults = tuple(f"{name}_change" for name in parameters)
+        self._slots = [process.slot[name] for name in parameters]
+        nominal = dict(zip(parameters, np.abs(process.w_nominal[self._slots]), strict=True))
+        self._scales = np.array([*{**nominal, **self._fixed_scales}.values()])
+        if zero := [
+            name for name, scale in zip(parameters, self._scales, strict=True) if not scale
+        ]:
+            raise InputError(
+                f"{zero[0]!r} is nominally 0, so a relative threshold means nothing; "
+                f"give the size that counts as 100% in diagnosis.explicit.scales.{zero[0]}"
+            )
+        reads = [
+            [sensor.quantity == state for sensor in process.sensors] for state in process.states
+        ]
+        self._precision = np.array(reads) / process.noise**2
+        with np.errstate(divide="ignore"):
+            noise = self._precision.sum(axis=1) ** -0.5
+        solution = ExplicitSolution(process, parameters, self._scales, noise)
+        self.closed_form, self._needs = solution.closed_form, solution.needs
+        self._kernel = Kernel(*compile_functions(solution.function(window, newton_steps)))
+        self._history = {
+            name: self._kernel.arrays[name].reshape(window + name.startswith("x"), -1)
+            for name in ("x", "x_variance", "w", "w_variance", "valid")
+        }
+        self._history["x"][:], self._history["w"][:] = process.x_nominal, process.w_nominal
+        self._good = np.zeros(len(self._needs), dtype=bool)
+        self._active = [False] * len(parameters)
+        self._magnitudes = [0.0] * len(parameters)
+
+    def step(self, sample: Sample, guess: Array, thresholds: Sequence[float]) -> dict[str, Finding]:
+        """Take in a sample. `guess` is a state estimate, which stands in for unmeasured states."""
+        self._record(sample, guess)
+        self._kernel.run()
+        results = (self._kernel.arrays[name].tolist() for name in ("change", "error", "open"))
+        nominal = sample.w[self._slots].tolist()
+        return {
+            fault: self._judge(i, nominal[i], thresholds[i], *result)
+            for i, (fault, *result) in enumerate(zip(self.faults, *results, strict=True))
+        }
+
+    def _record(self, sample: Sample, guess: Array) -> None:
+        history, process = self._history, self._process
+        present = np.isfinite(sample.y)
+        precision = self._precision @ present
+        measured = precision > 0
+        variance = measured / np.where(measured, precision, 1.0)
+        x = np.where(measured, self._precision @ np.where(present, sample.y, 0.0) * variance, guess)
+        x = np.minimum(np.maximum(x, process.x_low), process.x_high)
+        good = ~(self._needs & ~measured).any(axis=1)
+        if (history["w"][-1, process.parameters] != sample.w[process.parameters]).any():
+            history["valid"].fill(0.0)  # the older intervals were judged against other values
+        latest = {
+            "x": x,
+            "x_variance": variance + (sample.delay * (x - history["x"][-1])) ** 2,
+            "w": sample.w,
+            "w_variance": sample.w_spread[: process.parameters.start] ** 2,
+            "valid": good & self._good & (sample.elapsed == 1),
+        }
+        for name, value in latest.items():
+            history[name][:-1] = history[name][1:]
+            history[name][-1] = value
+        self._good = good
+
+    def _judge(
+        self,
+        i: int,
+        nominal: float,
+        threshold: float,
+        change: float,
+        error: float,
+        left_open: float,
+    ) -> Finding:
+        scale = float(self._scales[i])
+        relative = (
+            1.0
+            if self._parameters[i] in self._fixed_scales or not nominal
+            else scale / abs(nominal)
+        )
+        size, error = abs(change) * relative, error * relative
+        if not (math.isfinite(size + error) and left_open < _MOST_LEFT_OPEN):
+            size = math.nan  # no evidence either way: the verdict stands
+        elif self._active[i]:
+            self._active[i] = size >= max(threshold - _CLEAR_MARGIN * error, threshold / 2)
+        else:
+            self._active[i] = size >= max(threshold + _RAISE_MARGIN * error, _SIGNIFICANT * error)
+        if not math.isnan(size):
+            self._magnitudes[i] = nominal + change * scale if self._active[i] else 0.0
+        return Finding(self._active[i], self._magnitudes[i], size, threshold)

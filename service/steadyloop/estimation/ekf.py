@@ -1,0 +1,30 @@
+"""The extended Kalman filter.
+
+    P = A P A' + Q        S = C P C' + R        K = P C' S^-1
+
+with A and C the model's Jacobians at the estimate. It fails where the model bends sharply within
+the estimate's own spread.
+"""
+
+import numpy as np
+
+from steadyloop.estimation.augmented import AugmentedProcess
+from steadyloop.estimation.interface import Belief, Innovation, condition
+from steadyloop.model.arrays import Array
+
+
+class Ekf:
+    def __init__(self, system: AugmentedProcess) -> None:
+        self._system = system
+
+    def predict(self, belief: Belief, w: Array, process_variance: Array) -> Belief:
+        z, A = self._system.step(belief.mean, w)
+        P = A @ belief.covariance @ A.T
+        return Belief(self._system.confine(z), (P + P.T) / 2 + np.diag(process_variance))
+
+    def update(self, belief: Belief, y: Array, w: Array) -> tuple[Belief, Innovation]:
+        expected, C = self._system.measure(belief.mean, w)
+        cross = C @ belief.covariance
+        innovation, M = condition(y - expected, cross, cross @ C.T, self._system.noise_variance)
+        mean = self._system.confine(belief.mean + innovation.whitened @ M)
+        return Belief(mean, belief.covariance - M.T @ M), innovation

@@ -1,0 +1,1 @@
+"""Equations, their discretisation and the compiled-code cache."""

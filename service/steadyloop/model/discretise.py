@@ -1,0 +1,110 @@
+"""Chooses the cheapest fixed-step integrator that is accurate and stable for a model.
+
+The model is driven from its nominal point with each input at each end of its range. Candidates are
+compared with CVODES, one sample at a time, along those paths. A plant that is much stiffer
+somewhere these paths do not reach needs its integrator named in unit.toml.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import structlog
+
+from steadyloop.model.adaptive import AdaptiveIntegrator
+from steadyloop.model.arrays import Array
+from steadyloop.model.integrators import rosenbrock, runge_kutta
+
+log = structlog.get_logger()
+
+_METHODS = {"rk4": runge_kutta, "rosenbrock": rosenbrock}
+_PATH_SAMPLES = 30
+_TOLERANCE = 2e-4  # of a state's scale, in one sample
+_RK4_STABLE = 2.5
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """An integration method, and how many steps of it make one sample."""
+
+    method: str
+    substeps: int
+
+    def substep(self, rates: ca.Function, sample_time_s: float) -> ca.Function:
+        """(x, w) -> x after one substep."""
+        x, w = ca.SX.sym("x", rates.size1_in(0)), ca.SX.sym("w", rates.size1_in(1))
+        end = _METHODS[self.method](lambda at: rates(at, w), x, sample_time_s / self.substeps)
+        return ca.Function("substep", [x, w], [end], {"cse": True})
+
+
+_CHEAPEST_FIRST = (
+    *(Scheme("rk4", n) for n in (1, 2, 3, 4)),
+    *(Scheme("rosenbrock", n) for n in (1, 2, 4, 8, 16, 32)),
+)
+
+
+def choose_scheme(
+    rates: ca.Function,
+    sample_time_s: float,
+    start: Array,
+    drives: list[Array],
+    scale: Array,
+    plausible: Callable[[Array, Array], bool],
+    method: str = "auto",
+) -> Scheme:
+    """Pick a scheme for `rates(x, w)`, from `start` under each w in `drives`, while `plausible`."""
+    x, w, exact = _probes(rates, sample_time_s, start, drives, scale, plausible)
+    candidates = _CHEAPEST_FIRST if method == "auto" else [Scheme(method, 2**n) for n in range(8)]
+    if not len(x):
+        return candidates[-1]
+    slope = rates.factory("slope", rates.name_in(), [f"jac:{rates.name_out(0)}:{rates.name_in(0)}"])
+    slopes = np.nan_to_num([slope(*point).full() for point in zip(x, w, strict=True)])
+    stiffness = sample_time_s * np.abs(np.linalg.eigvals(slopes)).max()
+
+    errors = {}
+    for scheme in candidates:
+        if scheme.method == "rk4" and stiffness / scheme.substeps > _RK4_STABLE:
+            continue
+        substep = scheme.substep(rates, sample_time_s).map(len(x))
+        end = ca.DM(x.T)
+        for _ in range(scheme.substeps):
+            end = substep(end, w.T)
+        error = np.nan_to_num(np.abs(end.full().T - exact) / scale, nan=1e9).max(axis=1)
+        # The odd sample that holds an ignition or a kink defeats any fixed step.
+        errors[scheme] = max(np.quantile(error, 0.95), error.max() / 100)
+        if errors[scheme] <= _TOLERANCE:
+            return scheme
+    best = min(errors, key=errors.__getitem__, default=candidates[-1])
+    log.warning(
+        "no integrator follows this model closely over its whole range; "
+        "shorten sample_time_s or set integrator.substeps",
+        method=best.method,
+        substeps=best.substeps,
+    )
+    return best
+
+
+def _probes(
+    rates: ca.Function,
+    sample_time_s: float,
+    start: Array,
+    drives: list[Array],
+    scale: Array,
+    plausible: Callable[[Array, Array], bool],
+) -> tuple[Array, Array, Array]:
+    """Starting points, what is held over the sample, and the exact end points."""
+    integrator = AdaptiveIntegrator(rates, scale)
+    starts, held, ends = [], [], []
+    for w in drives:
+        x = start
+        with suppress(ArithmeticError):
+            for _ in range(_PATH_SAMPLES):
+                end = integrator.advance(x, w, sample_time_s)
+                if not plausible(end, w):
+                    break
+                starts.append(x)
+                held.append(w)
+                ends.append(x := end)
+    return np.array(starts), np.array(held), np.array(ends)

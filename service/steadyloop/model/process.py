@@ -1,0 +1,135 @@
+"""A model as the estimators, detectors and controllers see it: sampled, scaled and instrumented.
+
+    x' = F(x, w)        y = h(x, w)
+
+Everything but the state is one vector,
+
+    w = [inputs, measured disturbances, parameters, state drifts, sensor offsets]
+
+where a state drift adds to that state's rate and a sensor offset to that sensor's reading. Both
+are nominally zero. A disturbance state or a fault is then just a direction in w, so one compiled
+function serves every hypothesis.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from steadyloop.model.arrays import Array
+from steadyloop.model.definition import Model, equations_of
+from steadyloop.model.discretise import Scheme, choose_scheme
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """An instrument: the state or output it reads, its range and its noise (one sd)."""
+
+    tag: str
+    quantity: str
+    range: tuple[float, float]
+    noise: float
+
+
+class Process:
+    """The sampled model. Time is in seconds throughout."""
+
+    def __init__(
+        self,
+        model: Model,
+        sample_time_s: float,
+        sensors: Sequence[Sensor],
+        input_ranges: Mapping[str, tuple[float, float]],
+        parameters: Mapping[str, float],
+        method: str = "auto",
+        substeps: int | None = None,
+    ) -> None:
+        self.model = model
+        self.sample_time_s = sample_time_s
+        self.sensors = tuple(sensors)
+        self.states = tuple(model.states)
+        self.noise = np.array([sensor.noise for sensor in sensors])
+        self.input_low, self.input_high = np.array([input_ranges[u] for u in model.inputs]).T
+        self.x_low, self.x_high = np.array([model.bounds[x] for x in self.states]).T
+
+        given = {**model.inputs, **model.disturbances, **model.parameters, **parameters}
+        nx, nu, nd, n = len(self.states), len(model.inputs), len(model.disturbances), len(given)
+        self.slot = {name: i for i, name in enumerate(given)}
+        self.inputs, self.disturbances = slice(0, nu), slice(nu, nu + nd)
+        self.parameters, self.drifts = slice(nu + nd, n), slice(n, n + nx)
+        self.offsets = slice(n + nx, n + nx + len(sensors))
+        self.x_nominal = np.array([*model.states.values()])
+        self.w_nominal = np.array([*given.values(), *np.zeros(nx + len(sensors))])
+
+        spans = {sensor.quantity: sensor.range[1] - sensor.range[0] for sensor in sensors}
+        self.x_scale = np.array([spans.get(x) or abs(model.states[x]) or 1.0 for x in self.states])
+
+        x, w = ca.SX.sym("x", nx), ca.SX.sym("w", len(self.w_nominal))
+        rates, quantities = equations_of(model)(x, w[:n])
+        names = [*self.states, *model.outputs]
+        readings = quantities[[names.index(sensor.quantity) for sensor in sensors]]
+        self.rates = ca.Function("rates", [x, w], [rates + w[self.drifts]])
+        self.measure = ca.Function("measure", [x, w], [readings + w[self.offsets]])
+
+        if substeps is None:
+            self.scheme = self._choose_scheme(method)
+        else:
+            self.scheme = Scheme("rk4" if method == "auto" else method, substeps)
+        self._substep = self.scheme.substep(self.rates, sample_time_s)
+        self.step = self._step()
+
+    def direction(self, slots: int | Sequence[int]) -> Array:
+        """The vector in w that moves the given slots by one."""
+        vector = np.zeros(len(self.w_nominal))
+        vector[np.asarray(slots)] = 1.0
+        return vector
+
+    def step_with_slopes(self, directions: Array) -> ca.Function:
+        """(x, w) -> (x', [dF/dx, dF/dw along each column of `directions`])."""
+        single = with_slopes(self._substep, directions)
+        if self.scheme.substeps == 1:
+            return single
+        nx = len(self.states)
+        x, w = ca.MX.sym("x", nx), ca.MX.sym("w", len(self.w_nominal))
+        end, total = single(x, w)
+        for _ in range(self.scheme.substeps - 1):
+            end, slopes = single(end, w)
+            total = slopes[:, :nx] @ total + ca.horzcat(ca.MX(nx, nx), slopes[:, nx:])
+        return ca.Function("step_with_slopes", [x, w], [end, total])
+
+    def _step(self) -> ca.Function:
+        if self.scheme.substeps == 1:
+            return self._substep
+        # Chained calls, not one expression: the substep's code is compiled only once.
+        x, w = ca.MX.sym("x", len(self.states)), ca.MX.sym("w", len(self.w_nominal))
+        end = x
+        for _ in range(self.scheme.substeps):
+            end = self._substep(end, w)
+        return ca.Function("step", [x, w], [end])
+
+    def _choose_scheme(self, method: str) -> Scheme:
+        drives = [self.w_nominal]
+        for i, ends in enumerate(zip(self.input_low, self.input_high, strict=True)):
+            for end in ends:
+                drives.append(self.w_nominal.copy())
+                drives[-1][i] = end
+        low, high = np.array([sensor.range for sensor in self.sensors]).T
+
+        def plausible(x: Array, w: Array) -> bool:
+            y = self.measure(x, w).full().ravel()
+            inside = (low <= y) & (y <= high)
+            return bool(inside.all() and (self.x_low <= x).all() and (x <= self.x_high).all())
+
+        return choose_scheme(
+            self.rates, self.sample_time_s, self.x_nominal, drives, self.x_scale, plausible, method
+        )
+
+
+def with_slopes(function: ca.Function, directions: Array) -> ca.Function:
+    """Extend (x, w) -> v to also give [dv/dx, dv/dw along each column of `directions`]."""
+    x, w = ca.SX.sym("x", function.size1_in(0)), ca.SX.sym("w", function.size1_in(1))
+    e = ca.SX.sym("e", directions.shape[1])
+    value = function(x, w + ca.sparsify(ca.DM(directions)) @ e if e.numel() else w)
+    results = ca.substitute([value, ca.jacobian(value, ca.vertcat(x, e))], [e], [0 * e])
+    return ca.Function(f"{function.name()}_slopes", [x, w], results, {"cse": True})

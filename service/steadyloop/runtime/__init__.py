@@ -1,0 +1,1 @@
+"""The live service: its processes and the scan clock."""

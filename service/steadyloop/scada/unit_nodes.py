@@ -1,0 +1,141 @@
+"""One unit's nodes: builds them, keeps them current, and turns writes into commands."""
+
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+
+import structlog
+from asyncua import ua
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.scada.base import INTEGERS, BaseServer, Value, Writable
+from steadyloop.scan.settings import REQUESTED_MODE, Refusal, Setting, Settings
+from steadyloop.scan.snapshot import Snapshot
+from steadyloop.scan.types import Command, Mode, Status
+
+log = structlog.get_logger()
+
+NAMESPACE = "urn:steadyloop"
+
+_TYPES = ua.VariantType
+_STATUS_CODES = {
+    Refusal.UNKNOWN: ua.StatusCodes.BadNodeIdUnknown,
+    Refusal.OUT_OF_RANGE: ua.StatusCodes.BadOutOfRange,
+    Refusal.WRONG_MODE: ua.StatusCodes.BadInvalidState,
+}
+
+
+class UnitNodes:
+    """`send` passes a numbered command to the scan, and says whether there was room for it."""
+
+    def __init__(
+        self,
+        server: BaseServer,
+        spec: UnitSpec,
+        faults: tuple[str, ...],
+        send: Callable[[tuple[int, Command]], bool],
+    ) -> None:
+        self._server, self._spec, self._faults, self._send = server, spec, faults, send
+        self._name = spec.config.name
+        self._settings = Settings(spec)
+        self._last_command = 0
+        self._groups = {
+            **{tag: "CV" if tag in spec.config.controlled else "PV" for tag in spec.measurements},
+            **dict.fromkeys(spec.disturbances, "DV"),
+            **dict.fromkeys(spec.inputs, "MV"),
+        }
+
+    async def build(self) -> None:
+        server, name = self._server, self._name
+        await server.add_variable((name, "Mode", "Actual"), _TYPES.Int32, description=_legend(Mode))
+        await server.add_variable((name, "Mode", "Reason"), _TYPES.String)
+        for tag, group in self._groups.items():
+            entry = self._spec.tags[tag]
+            for leaf in ("Value", *{"MV": ["Proposed"], "DV": []}.get(group, ["Estimate"])):
+                await server.add_analog(
+                    (name, group, tag, leaf), entry.range, entry.unit, entry.description
+                )
+            await server.add_variable(
+                (name, group, tag, "Status"), _TYPES.Int32, description=_legend(Status)
+            )
+        for setting in self._settings.table.values():
+            await self._add_setting(setting)
+        for fault in self._faults:
+            await server.add_variable((name, "Faults", fault, "Active"), _TYPES.Boolean)
+            for leaf in ("Magnitude", "Statistic", "Threshold"):
+                await server.add_variable((name, "Faults", fault, leaf), _TYPES.Double)
+        for leaf in ("Count", "Overruns"):
+            await server.add_variable((name, "Timing", leaf), _TYPES.UInt32)
+        for leaf in ("Duration", "Lateness"):
+            await server.add_variable((name, "Timing", leaf), _TYPES.Double, description="seconds")
+        await server.add_variable((name, "Plant", "Connected"), _TYPES.Boolean)
+
+        values: dict[str, Value] = {"Mode.Actual": Mode.SHED, "Mode.Reason": "starting"}
+        values |= {"Timing.Count": 0, "Timing.Overruns": 0, "Plant.Connected": False}
+        values |= {"Timing.Duration": 0.0, "Timing.Lateness": 0.0}
+        for fault in self._faults:
+            values |= {f"Faults.{fault}.Active": False, f"Faults.{fault}.Magnitude": 0.0}
+        await self._publish(values, datetime.now(UTC))
+
+    async def show(self, snapshot: Snapshot) -> None:
+        outputs, totals = snapshot.outputs, snapshot.totals
+        if snapshot.last_command >= self._last_command:  # else it predates a write that we accepted
+            self._settings.update(outputs.settings)
+        values: dict[str, Value] = {
+            "Mode.Actual": outputs.mode,
+            "Mode.Reason": outputs.reason,
+            "Plant.Connected": snapshot.connected,
+            "Timing.Count": totals.scans % 2**32,
+            "Timing.Overruns": totals.overruns % 2**32,
+            "Timing.Duration": totals.duration.latest,
+            "Timing.Lateness": totals.lateness.latest,
+        }
+        for tag, group in self._groups.items():
+            values[f"{group}.{tag}.Value"] = outputs.values[tag]
+            values[f"{group}.{tag}.Status"] = outputs.statuses[tag]
+            if group == "MV":
+                values[f"MV.{tag}.Proposed"] = outputs.proposed.get(tag, math.nan)
+            elif group != "DV":
+                values[f"{group}.{tag}.Estimate"] = outputs.estimates[tag]
+        for fault, finding in outputs.findings.items():
+            values[f"Faults.{fault}.Magnitude"] = finding.magnitude
+            values[f"Faults.{fault}.Statistic"] = finding.statistic
+            values[f"Faults.{fault}.Threshold"] = finding.threshold
+            values[f"Faults.{fault}.Active"] = finding.active
+        await self._publish(values, datetime.fromtimestamp(snapshot.unix_time, UTC))
+
+    async def _publish(self, values: dict[str, Value], when: datetime) -> None:
+        values = {**self._settings.values, **values}
+        await self._server.publish({f"{self._name}.{key}": v for key, v in values.items()}, when)
+
+    async def _add_setting(self, setting: Setting) -> None:
+        path, accept = (self._name, *setting.path), partial(self._accept, setting.key)
+        if setting.key == REQUESTED_MODE:
+            legend = _legend([mode for mode in Mode if mode <= setting.high])
+            await self._server.add_variable(
+                path, _TYPES.Int32, Writable(accept, setting.role, INTEGERS), legend
+            )
+        elif setting.path[0] in ("CV", "MV"):
+            ends = (setting.low, setting.high)
+            await self._server.add_analog(
+                path, ends, setting.unit, writable=Writable(accept, setting.role)
+            )
+        else:
+            await self._server.add_variable(path, _TYPES.Double, Writable(accept, setting.role))
+
+    def _accept(self, key: str, value: float) -> int:
+        command = Command(key, value)
+        if refusal := self._settings.refusal(command):
+            log.info("write refused", setting=key, value=value, cause=refusal.name.lower())
+            return int(_STATUS_CODES[refusal])
+        if not self._send((self._last_command + 1, command)):
+            return int(ua.StatusCodes.BadTooManyOperations)
+        self._last_command += 1
+        log.info("setting changed", setting=key, was=self._settings.values[key], value=value)
+        self._settings.update({key: value})
+        return int(ua.StatusCodes.Good)
+
+
+def _legend(members: type[Mode] | type[Status] | list[Mode]) -> str:
+    return ", ".join(f"{m.value} {m.name.replace('_', ' ').capitalize()}" for m in members)

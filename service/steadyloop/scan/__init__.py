@@ -1,0 +1,1 @@
+"""One pure scan of a unit: no socket, file or clock."""

@@ -1,0 +1,146 @@
+"""Everything that can change while a unit runs, and the rules for changing it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from steadyloop.config.schema import Role
+from steadyloop.config.spec import UnitSpec
+from steadyloop.scan.types import Command, Mode
+
+REQUESTED_MODE = "Mode.Requested"
+
+_LARGEST = 1e30
+_SMALLEST = 1e-30
+_LIMIT_PRIORITY = 1000.0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A value at `path` in the unit's node tree, which `role` may set from `low` to `high`."""
+
+    path: tuple[str, ...]
+    initial: float
+    low: float
+    high: float
+    role: Role
+    unit: str = ""
+
+    @property
+    def key(self) -> str:
+        return ".".join(self.path)
+
+
+class Refusal(Enum):
+    UNKNOWN = auto()
+    OUT_OF_RANGE = auto()
+    WRONG_MODE = auto()
+
+
+class Settings:
+    """The current values. `values` is replaced on each change, so an old one stays as it was."""
+
+    def __init__(self, spec: UnitSpec) -> None:
+        self.table: dict[str, Setting] = {}
+        for setting in (*_operating(spec), *_tuning(spec)):
+            if self.table.setdefault(setting.key, setting) is not setting:
+                raise spec.error(setting.key, "two tags give this setting one name; rename one")
+        self.values: Mapping[str, float] = {key: s.initial for key, s in self.table.items()}
+
+    def refusal(self, command: Command) -> Refusal | None:
+        """Why `command` may not be applied, if it may not."""
+        setting = self.table.get(command.key)
+        if setting is None:
+            return Refusal.UNKNOWN
+        low, high = setting.low, setting.high
+        owner, _, leaf = command.key.rpartition(".")
+        if setting.path[0] in ("CV", "MV"):
+            if leaf in ("High", "Manual"):
+                low = self.values[f"{owner}.Low"]
+            if leaf in ("Low", "Manual"):
+                high = self.values[f"{owner}.High"]
+        if not low <= command.value <= high:  # NaN fails this too
+            return Refusal.OUT_OF_RANGE
+        if command.key == REQUESTED_MODE and command.value % 1:
+            return Refusal.OUT_OF_RANGE
+        manual = setting.path[0] == "MV" and leaf == "Manual"
+        if manual and self.values[REQUESTED_MODE] != Mode.MANUAL:
+            return Refusal.WRONG_MODE
+        return None
+
+    def update(self, changes: Mapping[str, float]) -> None:
+        self.values = {**self.values, **changes}
+
+
+def _operating(spec: UnitSpec) -> Iterator[Setting]:
+    config = spec.config
+    start = Mode[config.start_mode.upper()]
+    yield Setting(("Mode", "Requested"), start, Mode.MONITOR, Mode.AUTO, "operator")
+    for tag, cv in config.controlled.items():
+        (low, high), unit = spec.tags[tag].range, spec.tags[tag].unit
+        values = {"Setpoint": cv.setpoint}
+        if config.controller.type == "nmpc":
+            values |= {"Low": _given(cv.low, low), "High": _given(cv.high, high)}
+        for leaf, value in values.items():
+            yield Setting(("CV", tag, leaf), value, low, high, "operator", unit)
+    for tag, mv in spec.inputs.items():
+        low, high = mv.range
+        values = {"Low": _given(mv.low, low), "High": _given(mv.high, high)}
+        for leaf, value in {**values, "Manual": _nominal(spec, tag)}.items():
+            yield Setting(("MV", tag, leaf), value, low, high, "operator", mv.unit)
+        move = min(mv.max_move or math.inf, mv.span)
+        yield Setting(("MV", tag, "MaxMove"), move, _SMALLEST, mv.span, "engineer", mv.unit)
+
+
+def _tuning(spec: UnitSpec) -> Iterator[Setting]:
+    def tuning(name: str, value: float, low: float = 0.0, high: float = _LARGEST) -> Setting:
+        return Setting(("Tuning", name), value, low, high, "engineer")
+
+    config = spec.config
+    if config.controller.type == "nmpc":
+        for name, value in _weights(spec).items():
+            yield tuning(name, value, -_LARGEST if name.endswith("_linear_weight") else 0.0)
+        for tag, mv in spec.inputs.items():
+            yield tuning(f"{tag}_target", _given(mv.target, _nominal(spec, tag)), *mv.range)
+    for tag, loop in config.controller.loops.items():
+        yield tuning(f"{tag}_Kp", loop.Kp, _SMALLEST)
+        yield tuning(f"{tag}_tau_i", loop.tau_i_s)
+        yield tuning(f"{tag}_tau_d", loop.tau_d_s)
+    if explicit := config.diagnosis.explicit:
+        for name in explicit.parameters:
+            yield tuning(f"{name}_threshold", explicit.threshold, _SMALLEST)
+    for name, value in spec.parameters.items():
+        yield Setting(("Parameters", name), value, -_LARGEST, _LARGEST, "engineer")
+
+
+def _weights(spec: UnitSpec) -> dict[str, float]:
+    """By default an error of 1% of range costs 1, and a move of 1% of range costs 0.1."""
+    weights: dict[str, float] = {}
+    full_range_costs = []
+    for tag, cv in spec.config.controlled.items():
+        span = spec.tags[tag].span
+        weights[f"{tag}_weight"] = weight = _given(cv.weight, (100 / span) ** 2)
+        weights[f"{tag}_linear_weight"] = cv.linear_weight
+        full_range_costs += [weight * span**2, abs(cv.linear_weight) * span]
+    for tag, mv in spec.inputs.items():
+        weights[f"{tag}_move_weight"] = weight = _given(mv.move_weight, 0.1 * (100 / mv.span) ** 2)
+        weights[f"{tag}_target_weight"] = mv.target_weight
+        weights[f"{tag}_linear_weight"] = mv.linear_weight
+        full_range_costs += [
+            max(weight, mv.target_weight) * mv.span**2,
+            abs(mv.linear_weight) * mv.span,
+        ]
+    for tag, cv in spec.config.controlled.items():
+        default = _LIMIT_PRIORITY * (max(full_range_costs) or 1.0) / spec.tags[tag].span ** 2
+        weights[f"{tag}_limit_weight"] = _given(cv.limit_weight, default)
+    return weights
+
+
+def _nominal(spec: UnitSpec, tag: str) -> float:
+    mv = spec.inputs[tag]
+    return min(max(spec.model.inputs[mv.of or tag], mv.range[0]), mv.range[1])
+
+
+def _given(value: float | None, default: float) -> float:
+    return default if value is None else value

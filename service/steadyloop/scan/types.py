@@ -1,0 +1,94 @@
+"""What goes into a scan and what comes out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+from steadyloop.diagnosis.finding import Finding
+
+
+class Mode(IntEnum):
+    MONITOR = 0
+    SHADOW = 1
+    MANUAL = 2
+    AUTO = 3
+    FALLBACK = 4
+    SHED = 5
+
+    @property
+    def label(self) -> str:
+        return self.name.capitalize()
+
+
+class Status(IntEnum):
+    """An instrument's health, numbered as NAMUR NE 107 is in OPC UA for Devices."""
+
+    NORMAL = 0
+    FAILURE = 1
+    CHECK_FUNCTION = 2
+    OFF_SPECIFICATION = 3
+    MAINTENANCE_REQUIRED = 4
+
+
+@dataclass(frozen=True, slots=True)
+class ScanInputs:
+    """All that a scan learns of the plant and of real time.
+
+    Attributes:
+        values: Each tag's reading, and each input's command in force; NaN for bad quality.
+        outage: Why there are no values, if there are none.
+        elapsed: Sample times since the last scan; more than 1 after missed ticks.
+        read_delay: How long after its tick the reading came, as a fraction of the period.
+        write_delay: The same for the last scan's write.
+        write_failure: Why the last scan's write failed, if it did.
+    """
+
+    values: Mapping[str, float]
+    outage: str | None = None
+    elapsed: int = 1
+    read_delay: float = 0.0
+    write_delay: float = 0.0
+    write_failure: str | None = None
+
+
+class Command(NamedTuple):
+    """A new value for a setting, which is named like its node: "CV.H1.Setpoint"."""
+
+    key: str
+    value: float
+
+
+class Demand(NamedTuple):
+    """A value to write, and the bounds that rounding it to the node's type must keep."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, slots=True)
+class ScanOutputs:
+    """The result of a scan.
+
+    Attributes:
+        write: What to send to the plant, with a heartbeat. Empty means send nothing.
+        values: Each tag's value, NaN if bad. An input's is the command from this scan on.
+        proposed: What the controller asks of each input, whether or not it is written.
+        iterations: The SQP iterations of this scan's solve.
+        solve_failed: Whether NMPC ran and found no plan.
+        seconds: The time that each stage took. It has no bearing on the rest.
+    """
+
+    mode: Mode
+    reason: str
+    write: Mapping[str, Demand]
+    values: Mapping[str, float]
+    statuses: Mapping[str, Status]
+    estimates: Mapping[str, float]
+    proposed: Mapping[str, float]
+    findings: Mapping[str, Finding]
+    settings: Mapping[str, float]
+    iterations: int
+    solve_failed: bool
+    seconds: Mapping[str, float]

@@ -1,0 +1,89 @@
+"""Condenses a run, scan by scan, into fault events, control error and timing."""
+
+import math
+import statistics
+from collections import Counter, deque
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.studies.simulate import Step
+
+_BINS_PER_E = 200  # timings are kept in bins 0.5% wide, so memory does not grow with the run
+_SIZES_KEPT = 1000
+
+
+@dataclass
+class FaultEvent:
+    """`magnitude` is the latest estimate while the fault stands, and the median once it ends."""
+
+    fault: str
+    start_s: float
+    end_s: float | None
+    magnitude: float
+
+
+class Timings:
+    def __init__(self) -> None:
+        self._bins: Counter[int] = Counter()
+
+    def add(self, seconds: float) -> None:
+        self._bins[round(_BINS_PER_E * math.log(max(seconds, 1e-9)))] += 1
+
+    def quantile(self, share: float) -> float:
+        left = share * self._bins.total()
+        for index in sorted(self._bins):
+            left -= self._bins[index]
+            if left <= 0:
+                return float(f"{math.exp(index / _BINS_PER_E):.3g}")
+        return math.nan
+
+    def as_dict(self) -> dict[str, float]:
+        return {"median": self.quantile(0.5), "p99": self.quantile(0.99)}
+
+
+class Summary:
+    def __init__(self, spec: UnitSpec) -> None:
+        self._name = spec.config.name
+        self.events: list[FaultEvent] = []
+        self._standing: dict[str, tuple[FaultEvent, deque[float]]] = {}
+        self._squared_errors = dict.fromkeys(spec.config.controlled, 0.0)
+        self._modes: Counter[str] = Counter()
+        self._failed_solves = 0
+        self._controller, self._scan = Timings(), Timings()
+
+    def add(self, step: Step) -> None:
+        outputs = step.outputs
+        self._modes[outputs.mode.label] += 1
+        self._failed_solves += outputs.solve_failed
+        self._controller.add(outputs.seconds["control"])
+        self._scan.add(step.scan_seconds)
+        for tag in self._squared_errors:
+            error = step.truth[tag] - outputs.settings[f"CV.{tag}.Setpoint"]
+            self._squared_errors[tag] += error * error
+        for fault, finding in outputs.findings.items():
+            if finding.active:
+                if fault not in self._standing:
+                    self.events.append(FaultEvent(fault, step.time_s, None, finding.magnitude))
+                    self._standing[fault] = self.events[-1], deque(maxlen=_SIZES_KEPT)
+                event, sizes = self._standing[fault]
+                event.magnitude = finding.magnitude
+                sizes.append(finding.magnitude)
+            elif fault in self._standing:
+                event, sizes = self._standing.pop(fault)
+                event.end_s, event.magnitude = step.time_s, statistics.median(sizes)
+
+    def as_dict(self) -> dict[str, Any]:
+        scans = self._modes.total()
+        errors = {tag: math.sqrt(total / scans) for tag, total in self._squared_errors.items()}
+        return {
+            "version": 1,
+            "unit": self._name,
+            "scans": scans,
+            "events": [asdict(event) for event in self.events],
+            "rms_error": {tag: rms if math.isfinite(rms) else None for tag, rms in errors.items()},
+            "scans_by_mode": dict(self._modes),
+            "failed_solves": self._failed_solves,
+            "controller_seconds": self._controller.as_dict(),
+            "scan_seconds": self._scan.as_dict(),
+        }

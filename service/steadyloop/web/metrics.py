@@ -1,0 +1,102 @@
+"""Prometheus metrics, read from the latest snapshot at each scrape."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from steadyloop.scan.settings import REQUESTED_MODE
+from steadyloop.scan.snapshot import BUCKETS_S, Histogram, Snapshot
+
+
+class UnitCollector(Collector):
+    def __init__(self, unit: str, period_s: float, latest: Callable[[], Snapshot | None]) -> None:
+        self._unit, self._period_s, self._latest = unit, period_s, latest
+
+    def collect(self) -> Iterator[Metric]:
+        yield self._gauge("scan_period_seconds", "Time between scans.", self._period_s)
+        if snapshot := self._latest():
+            yield from self._timing(snapshot)
+            yield from self._process(snapshot)
+            yield from self._diagnosis(snapshot)
+
+    def _timing(self, snapshot: Snapshot) -> Iterator[Metric]:
+        totals = snapshot.totals
+        for name, text, count in (
+            ("scans", "Scans completed.", totals.scans),
+            ("scan_overruns", "Scans skipped because their time had passed.", totals.overruns),
+            ("solver_failures", "Scans in which NMPC found no plan.", totals.failed_solves),
+            ("plant_read_failures", "Scans with no data from the plant.", totals.failed_reads),
+            ("plant_write_failures", "Writes refused, late or unanswered.", totals.failed_writes),
+        ):
+            counter = CounterMetricFamily(f"steadyloop_{name}", text, labels=["unit"])
+            counter.add_metric([self._unit], count)
+            yield counter
+        yield self._histogram("scan_duration", "From read to write.", {(): totals.duration})
+        yield self._histogram("scan_lateness", "From due time to start.", {(): totals.lateness})
+        stages: dict[tuple[str, ...], Histogram] = {(name,): h for name, h in totals.stages.items()}
+        yield self._histogram("stage_duration", "Time in each stage of a scan.", stages, "stage")
+        yield self._gauge(
+            "last_scan_timestamp_seconds", "When the last scan ran.", snapshot.unix_time
+        )
+        yield self._gauge(
+            "solver_iterations", "SQP iterations of the last scan.", snapshot.outputs.iterations
+        )
+        yield self._gauge("plant_connected", "1 if the last read succeeded.", snapshot.connected)
+
+    def _process(self, snapshot: Snapshot) -> Iterator[Metric]:
+        outputs = snapshot.outputs
+        modes = "0 Monitor, 1 Shadow, 2 Manual, 3 Auto"
+        yield self._gauge("mode", f"Actual mode: {modes}, 4 Fallback, 5 Shed.", outputs.mode)
+        yield self._gauge(
+            "mode_requested", f"Requested mode: {modes}.", outputs.settings[REQUESTED_MODE]
+        )
+        yield self._gauges("value", "A tag's value, NaN if bad.", "tag", outputs.values)
+        yield self._gauges("estimate", "A measured tag's estimate.", "tag", outputs.estimates)
+        yield self._gauges("status", "A tag's NE 107 status; 0 is normal.", "tag", outputs.statuses)
+        for name, text, label, heads, tail in (
+            ("setpoint", "A controlled tag's setpoint.", "tag", ("CV.",), ".Setpoint"),
+            ("limit_low", "A tag's lower limit.", "tag", ("CV.", "MV."), ".Low"),
+            ("limit_high", "A tag's upper limit.", "tag", ("CV.", "MV."), ".High"),
+            ("tuning", "Weights, gains and thresholds.", "name", ("Tuning.",), ""),
+            ("parameter", "The model's parameters, as set.", "name", ("Parameters.",), ""),
+        ):
+            values = {
+                key.partition(".")[2].removesuffix(tail): value
+                for key, value in outputs.settings.items()
+                if key.startswith(heads) and key.endswith(tail)
+            }
+            yield self._gauges(name, text, label, values)
+
+    def _diagnosis(self, snapshot: Snapshot) -> Iterator[Metric]:
+        for name, text in (
+            ("active", "1 while the fault stands."),
+            ("magnitude", "The fault's estimated size; 0 while it is not active."),
+            ("statistic", "The evidence for the fault."),
+            ("threshold", "The bar for that evidence."),
+        ):
+            values = {fault: getattr(f, name) for fault, f in snapshot.outputs.findings.items()}
+            yield self._gauges(f"fault_{name}", text, "fault", values)
+
+    def _gauge(self, name: str, text: str, value: float) -> Metric:
+        gauge = GaugeMetricFamily(f"steadyloop_{name}", text, labels=["unit"])
+        gauge.add_metric([self._unit], value)
+        return gauge
+
+    def _gauges(self, name: str, text: str, label: str, values: Mapping[str, float]) -> Metric:
+        gauge = GaugeMetricFamily(f"steadyloop_{name}", text, labels=["unit", label])
+        for key, value in values.items():
+            gauge.add_metric([self._unit, key], value)
+        return gauge
+
+    def _histogram(
+        self, name: str, text: str, series: Mapping[tuple[str, ...], Histogram], *labels: str
+    ) -> Metric:
+        family = HistogramMetricFamily(f"steadyloop_{name}_seconds", text, labels=["unit", *labels])
+        edges = [*map(str, BUCKETS_S), "+Inf"]
+        for values, histogram in series.items():
+            buckets = list(zip(edges, accumulate(histogram.counts), strict=True))
+            family.add_metric([self._unit, *values], buckets, histogram.total)
+        return family

@@ -1,0 +1,81 @@
+"""The HTTP server: a status line, metrics, and health checks."""
+
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry
+from prometheus_client.aiohttp import make_aiohttp_handler
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.errors import InputError
+from steadyloop.scan.snapshot import Snapshot
+from steadyloop.web.metrics import UnitCollector
+from steadyloop.web.status import status_line
+
+_STALE_PERIODS = 3
+_STALE_MARGIN_S = 2.0
+
+
+class WebServer:
+    def __init__(
+        self, spec: UnitSpec, period_s: float, latest: Callable[[], Snapshot | None]
+    ) -> None:
+        self._spec, self._period_s, self._latest = spec, period_s, latest
+
+    @asynccontextmanager
+    async def listening(self) -> AsyncIterator[None]:
+        registry = CollectorRegistry()
+        registry.register(UnitCollector(self._spec.config.name, self._period_s, self._latest))
+        app = web.Application()
+        app.router.add_get("/", self._status)
+        app.router.add_get("/metrics", make_aiohttp_handler(registry))
+        app.router.add_get("/healthz", self._health)
+        app.router.add_get("/readyz", self._readiness)
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
+        await runner.setup()
+        http = self._spec.config.http
+        try:
+            try:
+                await web.TCPSite(runner, http.host, http.port).start()
+            except OSError as error:
+                raise InputError(
+                    f"http.port: cannot listen on {http.host}:{http.port}: {error.strerror}; "
+                    "choose another with --set http.port=PORT"
+                ) from error
+            yield
+        finally:
+            await runner.cleanup()
+
+    def _stalled(self) -> str | None:
+        snapshot = self._latest()
+        age = time.monotonic() - snapshot.monotonic_time if snapshot else 0.0
+        stale = age > _STALE_PERIODS * self._period_s + _STALE_MARGIN_S
+        return f"no scan for {age:.0f} s" if stale else None
+
+    async def _status(self, _request: web.Request) -> web.Response:
+        snapshot = self._latest()
+        line = status_line(self._spec, snapshot.outputs) if snapshot else "starting"
+        return _text(f"{self._spec.config.name}: {self._stalled() or line}")
+
+    async def _health(self, _request: web.Request) -> web.Response:
+        return _verdict(self._stalled())
+
+    async def _readiness(self, _request: web.Request) -> web.Response:
+        snapshot = self._latest()
+        if snapshot is None:
+            return _verdict("starting")
+        return _verdict(
+            self._stalled() or (None if snapshot.connected else "no data from the plant")
+        )
+
+
+def _verdict(problem: str | None) -> web.Response:
+    return _text(problem or "ok", 503 if problem else 200)
+
+
+def _text(line: str, status: int = 200) -> web.Response:
+    return web.Response(
+        text=f"{line}\n", status=status, headers={"X-Content-Type-Options": "nosniff"}
+    )

@@ -1,0 +1,22 @@
+"""A unit's state in one line of plain text."""
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.scan.types import ScanOutputs
+
+
+def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
+    def reading(tag: str) -> str:
+        return f"{tag} {outputs.values[tag]:#.4g} {spec.tags[tag].unit}".rstrip()
+
+    faults = [f"{name} ({f.magnitude:.4g})" for name, f in outputs.findings.items() if f.active]
+    return " | ".join(
+        [
+            f"{outputs.mode.label}: {outputs.reason}" if outputs.reason else outputs.mode.label,
+            ", ".join(
+                f"{reading(tag)} (setpoint {outputs.settings[f'CV.{tag}.Setpoint']:.4g})"
+                for tag in spec.config.controlled
+            ),
+            ", ".join(map(reading, spec.inputs)),
+            f"FAULT {', '.join(faults)}" if faults else "no fault",
+        ]
+    )

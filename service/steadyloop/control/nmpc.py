@@ -13,6 +13,7 @@ Condensing loses accuracy once an unstable mode grows more than about 1e6 times 
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,6 +57,15 @@ class Plan:
     converged: bool
 
 
+class _Step(NamedTuple):
+    """The QP's largest change of an input, the share of it that was taken, and the defect left."""
+
+    size: float
+    length: float
+    defect: float
+    needed_rows: bool
+
+
 class Nmpc:
     """A controller for the sensors at the indices `controlled`. It keeps its last solution."""
 
@@ -72,17 +82,20 @@ class Nmpc:
         self._horizon, self._max_iterations, self._tolerance = horizon, max_iterations, tolerance
         self._span = process.input_high - process.input_low
         self._y_span = np.array([np.ptp(process.sensors[i].range) for i in controlled])
-        shift, linearise, attempt = compile_functions(
+        shift, linearise, condense, attempt = compile_functions(
             *NmpcKernels(process, controlled, horizon).functions
         )
         self._shift = Kernel(shift)
         self._linearise = Kernel(linearise, self._shift.arrays)
-        self._attempt = Kernel(attempt, self._linearise.arrays)
+        self._condense = Kernel(condense, self._linearise.arrays)
+        self._attempt = Kernel(attempt, self._condense.arrays)
         a = self._arrays = self._attempt.arrays
 
         n = len(self._span) * horizon.moves
         a["move_selector"].flat[:] = np.eye(horizon.moves)[horizon.move_of_step]
         self._G, self._G_weighted = a["G"].reshape(-1, n), a["G_weighted"].reshape(-1, n)
+        self._inputs = a["u_plan"].reshape(horizon.steps, -1)
+        self._outputs = a["y_plan"].reshape(horizon.steps, -1)
         self._differences = np.eye(n) - np.eye(n, k=-len(self._span))
         self._hessian = np.zeros((n, n))
         self._qp = BoxQp(self._hessian, a["gradient"], a["dz_low"], a["dz_high"])
@@ -145,33 +158,36 @@ class Nmpc:
         return plan
 
     def _iterate(self) -> Plan | None:
-        a = self._arrays
+        a, tolerance = self._arrays, self._tolerance
         self._shift.run()
+        self._linearise.run()
         a["penalty"].fill(0.0)
         iterations = 0
         while True:
             iterations += 1
-            outcome = self._step()
-            if outcome is None:
+            if (step := self._step()) is None:
                 return None
-            size, defect, stalled = outcome
-            converged = size < self._tolerance and defect < self._tolerance
-            if converged or stalled or iterations == self._max_iterations:
+            converged = step.size < tolerance and step.defect < tolerance
+            if converged or step.length == 0 or iterations == self._max_iterations:
                 break
             a["iterate"][:] = a["trial"]
+            self._linearise.run()
+            if step.length == 1 and step.defect < tolerance and not step.needed_rows:
+                # Most scans end here: the last Hessian will do to see that little is left to move.
+                dz = self._qp.solve()
+                if converged := dz is not None and bool(np.abs(dz).max() < tolerance):
+                    break
             a["penalty"][:] = a["next_penalty"]
-        if defect > _USABLE_DEFECT:
+        if not step.defect <= _USABLE_DEFECT:
             return None
-        steps = self._horizon.steps
-        inputs, outputs = a["u_plan"].reshape(steps, -1), a["y_plan"].reshape(steps, -1)
-        return Plan(inputs.copy(), outputs.copy(), iterations, converged)
+        return Plan(self._inputs.copy(), self._outputs.copy(), iterations, converged)
 
-    def _step(self) -> tuple[float, float, bool] | None:
-        """One iteration. Returns the full step's size, the defect left, and whether it stalled."""
+    def _step(self) -> _Step | None:
+        """Solve the QP at the last linearisation, and go as far along its solution as pays."""
         a = self._arrays
-        self._linearise.run()
         if not math.isfinite(a["finite"][0]):
             return None
+        self._condense.run()
         np.dot(self._G.T, self._G_weighted, out=self._hessian)
         self._hessian += self._input_hessian
         if (dz := self._qp.solve()) is None:
@@ -185,16 +201,13 @@ class Nmpc:
             promised, gained, size, defect, _ = self._try(1.0)
         if not math.isfinite(promised):
             return None
-        if size < self._tolerance and defect < self._tolerance and math.isfinite(gained):
-            return size, defect, False
 
         length = 1.0
-        while not gained >= _SUFFICIENT_DECREASE * length * promised:  # also when it is NaN
-            length /= 2
-            if length < _SHORTEST_STEP:
-                return size, self._try(0.0)[3], True
+        negligible = size < self._tolerance and defect < self._tolerance and math.isfinite(gained)
+        while not (negligible or length == 0 or gained >= _SUFFICIENT_DECREASE * length * promised):
+            length = length / 2 if length > _SHORTEST_STEP else 0.0
             _, gained, _, defect, _ = self._try(length)
-        return size, defect, False
+        return _Step(size, length, defect, violation > 0)
 
     def _try(self, length: float) -> list[float]:
         self._arrays["length"][0] = length

@@ -1,4 +1,4 @@
-"""The compiled parts of an NMPC iteration: shift, linearise and condense, and try a step.
+"""The compiled parts of an NMPC iteration: shift, linearise, condense, and try a step.
 
 One stage is built with its sensitivities and mapped over the horizon, so the size of the code
 hardly depends on the horizon. The iterate holds the moves z, each input divided by its span, and
@@ -33,7 +33,7 @@ class Horizon:
 
 
 class NmpcKernels:
-    """Builds the functions `shift`, `linearise` and `attempt`, which share arrays by name."""
+    """Builds `shift`, `linearise`, `condense` and `attempt`, which share arrays by name."""
 
     def __init__(self, process: Process, controlled: list[int], horizon: Horizon) -> None:
         self._process, self._controlled, self._horizon = process, controlled, horizon
@@ -61,7 +61,7 @@ class NmpcKernels:
         }
         self._symbols = {name: ca.MX.sym(name, *shape) for name, shape in shapes.items()}
         self._z_now = self._symbols["u_now"] / self._span
-        self.functions = (self._shift(), self._linearise(), self._attempt())
+        self.functions = (self._shift(), self._linearise(), self._condense(), self._attempt())
 
     def _function(self, name: str, outputs: dict[str, ca.MX]) -> ca.Function:
         used = ca.veccat(*outputs.values())
@@ -148,24 +148,12 @@ class NmpcKernels:
 
     def _linearise(self) -> ca.Function:
         """The QP in dz alone: predictions are y_free + G dz, once the defects are closed."""
-        s, nx, nu, ny = self._symbols, self._nx, self._nu, self._ny
-        n, m = self._horizon.steps, self._horizon.moves
+        s, nu, n, m = self._symbols, self._nu, self._horizon.steps, self._horizon.moves
         z, nodes = self._split(s["iterate"])
         ends, y, slopes = self._over_horizon(self._stage(slopes=True), z, nodes)
         defects = ends - nodes
         _, dy = self._propagate(slopes, defects, ca.MX.zeros(nu, n))
         y_free = y + dy
-
-        kind = ca.SX if nu * m * nx * (nx + ny) <= _UNROLL_LIMIT else ca.MX
-        S, J = kind.sym("S", nu * m, nx), kind.sym("J", nx + ny, nx + nu)
-        selector, weight = kind.sym("selector", m), kind.sym("weight", ny)
-        both = S @ J[:, :nx].T + ca.kron(selector, J[:, nx:].T)
-        G = both[:, nx:]
-        results = [both[:, :nx], G, G * ca.repmat(2 * weight.T, nu * m, 1)]
-        condense = ca.Function("condense", [S, J, selector, weight], results)
-        _, G, weighted = _accumulate(condense, n)(
-            ca.MX.zeros(nu * m, nx), slopes, s["move_selector"], s["weight"]
-        )
 
         _, through_outputs = self._costates(slopes, self._tracking_slope(y_free))
         gradient = ca.gradient(self._input_cost(z), s["iterate"])[: nu * m] + ca.vec(
@@ -178,8 +166,6 @@ class NmpcKernels:
                 "defects": defects,
                 "y": y,
                 "y_free": ca.vec(y_free),
-                "G": G,
-                "G_weighted": weighted,
                 "gradient": gradient,
                 "dz_low": ca.vec(s["z_low"] - z),
                 "dz_high": ca.vec(s["z_high"] - z),
@@ -187,6 +173,22 @@ class NmpcKernels:
                 "finite": ca.sum(0 * ca.sumsqr(slopes) + ca.sumsqr(gradient)),
             },
         )
+
+    def _condense(self) -> ca.Function:
+        """G, and G with each row times twice its weight; their product is the Hessian."""
+        s, nx, nu, ny = self._symbols, self._nx, self._nu, self._ny
+        n, m = self._horizon.steps, self._horizon.moves
+        kind = ca.SX if nu * m * nx * (nx + ny) <= _UNROLL_LIMIT else ca.MX
+        S, J = kind.sym("S", nu * m, nx), kind.sym("J", nx + ny, nx + nu)
+        selector, weight = kind.sym("selector", m), kind.sym("weight", ny)
+        both = S @ J[:, :nx].T + ca.kron(selector, J[:, nx:].T)
+        G = both[:, nx:]
+        results = [both[:, :nx], G, G * ca.repmat(2 * weight.T, nu * m, 1)]
+        stage = ca.Function("condense_stage", [S, J, selector, weight], results)
+        _, G, weighted = _accumulate(stage, n)(
+            ca.MX.zeros(nu * m, nx), s["slopes"], s["move_selector"], s["weight"]
+        )
+        return self._function("condense", {"G": G, "G_weighted": weighted})
 
     def _attempt(self) -> ca.Function:
         """Go `length` along dz, and judge the result by cost + penalty * |defects|."""

@@ -40,7 +40,9 @@ def encode(demand: Demand, kind: Any) -> Any:
     if kind == _TYPES.Float:
         single = np.float32(value)
         if not demand.low <= float(single) <= demand.high and demand.low < demand.high:
-            single = np.nextafter(single, np.float32(-np.inf if single > demand.high else np.inf))
+            single = np.nextafter(
+                single, np.float32(-np.inf if float(single) > demand.high else np.inf)
+            )
         value = float(single)
     elif kind in _INTEGER_RANGES:
         value, (lowest, highest) = round(value), _INTEGER_RANGES[kind]

@@ -69,6 +69,8 @@ class PlantLink:
                 self._session = None
                 self.tried.set()
                 await self._close(client)
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError  # asyncua swallows one that arrives as it closes
             await asyncio.sleep(_RETRY_S[min(failures, len(_RETRY_S) - 1)])
             failures += 1
 

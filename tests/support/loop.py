@@ -1,0 +1,23 @@
+"""A closed loop that a test steps by hand, to tamper with each scan."""
+
+from steadyloop.scan.types import Command, ScanInputs
+from steadyloop.scan.unit import Unit
+from steadyloop_sim.plant import Plant
+from support.units import scenario
+
+
+class Loop:
+    def __init__(self, spec, *events):
+        self.spec, self.unit = spec, Unit(spec)
+        self.plant = Plant(spec, scenario(1, *events), seed=0)
+
+    def scan(self, commands=None, readings=None, **conditions):
+        values = self.plant.read() | (readings or {})
+        commands = [Command(*item) for item in (commands or {}).items()]
+        outputs = self.unit.scan(ScanInputs(values, **conditions), commands)
+        self.plant.commands |= {tag: demand.value for tag, demand in outputs.write.items()}
+        self.plant.advance_to(self.plant.time_s + self.spec.config.sample_time_s)
+        return outputs
+
+    def run(self, scans, **tampering):
+        return [self.scan(**tampering) for _ in range(scans)]

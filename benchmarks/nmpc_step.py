@@ -25,6 +25,7 @@ from steadyloop.config.spec import UnitSpec, load_unit
 from steadyloop.estimation.observer import Estimate
 from steadyloop.model.adaptive import AdaptiveIntegrator
 from steadyloop.model.arrays import Array
+from steadyloop.scan.accommodation import Picture
 from steadyloop.scan.ladder import Ladder
 from steadyloop.scan.settings import Settings
 
@@ -49,7 +50,7 @@ def steadyloop_controller(spec: UnitSpec) -> Controller:
 
     def step(x: Array, now: Array) -> Array:
         w[:2] = now
-        return ladder.propose(Estimate(x, w, x), x, now).inputs
+        return ladder.propose(Picture(Estimate(x, w, x), x, {}), now).inputs
 
     def aim(setpoint: Array) -> Step:
         wanted = {"CV.H1.Setpoint": setpoint[0], "CV.H2.Setpoint": setpoint[1]}

@@ -11,7 +11,7 @@ def test_json_and_csv_results(tmp_path):
     done = cli("simulate", "quadtank", "--json", "--out", tmp_path / "run.csv")
     result = json.loads(done.stdout)
     assert [e["fault"][:2] for e in result["events"]][:2] == ["a1", "a2"]
-    assert set(result["events"][0]) == {"fault", "start_s", "end_s", "magnitude"}
+    assert set(result["events"][0]) == {"fault", "start_s", "end_s", "magnitude", "onset_s"}
     assert 0 < result["controller_seconds"]["median"] <= result["scan_seconds"]["p99"]
     rows = list(csv.DictReader((tmp_path / "run.csv").read_text().splitlines()))
     assert [float(row["time_s"]) for row in rows] == [5.0 * k for k in range(130)]

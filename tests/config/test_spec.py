@@ -87,6 +87,9 @@ def test_set_takes_toml_values_and_bare_strings():
     ("override", "message"),
     [
         ("http.prot=1", r"\(with --set\): http.prot: unknown key; did you mean 'port'"),
+        ("parameters.A1=0", "parameters: equations: 'dH1/dt' is not finite"),
+        ("inputs.v1.range=[0, 1e200]", "the span must lie between"),
+        ("model=~nobody-at-all/x.py", "there is no file"),
         ("http.port", "write it as KEY=VALUE"),
         ("name.first=x", "name is a value, not a table"),
         ("plant.endpoint=http://x", "write it as opc.tcp://HOST:PORT"),

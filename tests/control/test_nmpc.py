@@ -166,3 +166,8 @@ def test_an_output_limit_outranks_the_setpoint():
     run = Run(unit("quadtank", "controlled.H1.high=13"), scenario(600, event("setpoint", "H1", 15)))
     assert run.true("H1").max() < 13.1
     assert run.true("H1")[-40:].mean() == pytest.approx(13, abs=0.03)
+
+
+def test_a_pump_with_no_slope_at_rest_is_started_each_time():
+    run = Run(unit("pump"), scenario(900, event("setpoint", "level", 0, 300, until_s=600)))
+    assert run.true("level")[[149, 299, 449]] == pytest.approx([5, 0, 5], abs=0.05)

@@ -113,7 +113,7 @@ def test_a_failed_sensor_blinds_only_the_equations_that_need_it():
     story = scenario(400, event("bad", "H3", at_s=50), event("parameter", "a2", 0.07, 150))
     run = Run(unit("quadtank"), story)
     assert run.faults == {"a2_change"}
-    assert np.isnan(run.steps[-1].outputs.findings["a1_change"].statistic)
+    assert np.isnan(run.steps[-1].outputs.verdict.findings["a1_change"].statistic)
 
 
 @pytest.mark.parametrize(
@@ -137,3 +137,18 @@ def test_a_parameter_that_is_nominally_zero_needs_a_scale():
     spec = unit("evaporator", *watch, "diagnosis.explicit.scales.Ec=1")
     [found] = Run(spec, scenario(9000, event("parameter", "Ec", 0.1, 3000))).events
     assert found.magnitude == pytest.approx(0.1, abs=0.01)
+
+
+@pytest.mark.parametrize(("name", "value"), [("a1", 0.3), ("a3", 0.2)])
+def test_a_gross_leak_is_blamed_on_its_own_tank_alone(name, value):
+    assert Run(unit("quadtank"), scenario(400, event("parameter", name, value, 100))).faults == {
+        f"{name}_change"
+    }
+
+
+def test_a_disturbance_that_changes_while_its_sensor_is_bad_is_no_fault():
+    spec = unit("reactor", 'diagnosis.explicit={parameters = ["k0", "UA"], window = 10}')
+    story = scenario(
+        600, event("bad", "Tf", at_s=60, until_s=400), event("parameter", "Tf", 335, 150)
+    )
+    assert Run(spec, story).events == []

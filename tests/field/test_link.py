@@ -112,6 +112,7 @@ async def test_requests_are_split_to_the_servers_limit(plc):
             "H1: the plant answers BadNodeIdUnknown for ns=3;s=Typo",
         ),
         ("plant.namespace=urn:typo", "the plant has no namespace urn:typo; it has .*urn:other"),
+        ("inputs.v2.max_move=0.5", "v2: .* holds whole numbers, so max_move = 0.5 stops it"),
         ("inputs.v1.node=ns=3;s=text", "v1: ns=3;s=text does not hold a number"),
     ],
 )

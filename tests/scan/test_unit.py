@@ -119,9 +119,9 @@ def test_refused_writes_shed_and_are_tried_again_later():
 
 def test_a_model_parameter_set_live_becomes_the_nominal_value():
     loop = Loop(unit("quadtank"), event("parameter", "a1", 0.085))
-    assert loop.run(20)[-1].findings["a1_change"].active
+    assert loop.run(20)[-1].verdict.findings["a1_change"].active
     loop.scan({"Parameters.a1": 0.085})
-    assert not loop.run(10)[-1].findings["a1_change"].active
+    assert not loop.run(10)[-1].verdict.findings["a1_change"].active
 
 
 def test_a_measured_disturbance_is_countered_before_it_shows():
@@ -155,3 +155,27 @@ def test_whatever_comes_in_a_write_is_finite_and_within_its_limits(scans):
             )
             assert abs(demand.value - before[tag]) <= move + 1e-12
             assert min(low, before[tag] + move) <= demand.value <= max(high, before[tag] - move)
+
+
+@pytest.mark.parametrize(
+    ("name", "typo", "right"), [("g1", 70, 0.7), ("k1", 1e30, 3.33), ("k1", 6, 3.33)]
+)
+def test_a_mistyped_parameter_leaves_no_trace_once_it_is_corrected(name, typo, right):
+    loop = tank()
+    loop.run(10)
+    loop.scan({f"Parameters.{name}": typo})
+    loop.run(3)
+    loop.scan({f"Parameters.{name}": right})
+    outputs = loop.run(40)
+    assert set(modes(outputs[2:])) == {Mode.AUTO}
+    assert max(scan.values["H1"] for scan in outputs[10:]) < 13
+    assert outputs[-1].values["H1"] == pytest.approx(12.3, abs=0.1)
+
+
+def test_manual_requested_during_a_lost_read_starts_from_the_next_read_back():
+    loop = tank()
+    loop.run(3)
+    assert loop.scan({"CV.H1.Setpoint": 20}).values["v1"] == 6
+    loop.scan({"Mode.Requested": Mode.MANUAL, "MV.v2.Manual": 2.0}, outage="one lost read")
+    loop.scan()
+    assert loop.plant.commands == {"v1": 6, "v2": 2}

@@ -1,6 +1,6 @@
 """The `steadyloop` command."""
 
-import os
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -37,10 +37,9 @@ def _options(
     logs.configure()
 
 
-def main() -> None:
-    # Our matrices are small: BLAS threads would only add jitter.
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
+def run() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # "°C" in an ASCII locale
     try:
         app(prog_name="steadyloop")
     except (InputError, RunError) as error:

@@ -61,6 +61,11 @@ def _show(result: dict[str, Any]) -> None:
         end = "the end" if event["end_s"] is None else f"{event['end_s']:g}"
         table.add_row(event["fault"], f"{event['start_s']:g}", end, f"{event['magnitude']:.4g}")
     console.print(table if result["events"] else "No fault was raised.")
+    for tie in result["ties"]:
+        end = "the end" if tie["end_s"] is None else f"{tie['end_s']:g} s"
+        console.print(
+            f"Undecided from {tie['start_s']:g} s to {end}: {' or '.join(tie['between'])}"
+        )
     errors = [f"{tag} {rms:.3g}" for tag, rms in result["rms_error"].items() if rms is not None]
     console.print(f"RMS control error: {', '.join(errors)}")
     if result["failed_solves"]:

@@ -16,6 +16,7 @@ def problems(config: UnitConfig, model: Model) -> Iterator[Problem]:
     yield from _limits(config)
     yield from _loops(config)
     yield from _names(config, model)
+    yield from _diagnosis(config, model)
     yield from _exposure(config)
 
 
@@ -100,21 +101,44 @@ def _names(config: UnitConfig, model: Model) -> Iterator[Problem]:
     readings = [*config.measurements, *config.disturbances]
     yield from unknown("parameters", config.parameters, parameter, model.parameters)
     yield from unknown("estimator.process_noise", estimator.process_noise, state, model.states)
+    drifting = [
+        *model.states,
+        *model.inputs,
+        *model.parameters,
+        *(f"{m.of or tag}.output" for tag, m in config.measurements.items() if m.enabled),
+    ]
+    kind = "a state, input or parameter of the model, or a measured quantity plus '.output'"
     yield from unknown(
-        "estimator.disturbance_states",
-        estimator.disturbance_states or [],
-        "a state, input or parameter of the model, or a measured quantity plus '.output'",
-        [
-            *model.states,
-            *model.inputs,
-            *model.parameters,
-            *(f"{m.of or tag}.output" for tag, m in config.measurements.items() if m.enabled),
-        ],
+        "estimator.disturbance_states", estimator.disturbance_states or [], kind, drifting
     )
+    yield from unknown("diagnosis.drift", config.diagnosis.drift, kind, drifting)
     yield from unknown("simulator.start", simulator.start, state, model.states)
     yield from unknown("simulator.mismatch", simulator.mismatch, parameter, model.parameters)
     yield from unknown("simulator.noise", simulator.noise, "a measured tag", readings)
     yield from unknown("simulator.process_noise", simulator.process_noise, state, model.states)
+
+
+def _diagnosis(config: UnitConfig, model: Model) -> Iterator[Problem]:
+    parameter = "a parameter of the model"
+    if bias := config.diagnosis.bias:
+        yield from unknown(
+            "diagnosis.bias.sensors", bias.sensors, "a measurement", config.measurements
+        )
+        for key, table in (("threshold", bias.threshold), ("walk", bias.walk)):
+            yield from unknown(f"diagnosis.bias.{key}", table, "a watched sensor", bias.sensors)
+    if glr := config.diagnosis.glr:
+        possible = [
+            *(f"{tag}_{kind}" for tag in config.inputs for kind in ("stuck", "offset")),
+            *(f"{tag}_bias" for tag in (*config.measurements, *config.disturbances)),
+            *(f"{name}_change" for name in model.parameters),
+        ]
+        yield from unknown(
+            "diagnosis.glr.faults", glr.faults, "a fault that this unit can have", possible
+        )
+        for key, table in (("min_size", glr.min_size), ("walk", glr.walk)):
+            yield from unknown(
+                f"diagnosis.glr.{key}", table, "a listed fault", config.diagnosis.fault_names
+            )
     if explicit := config.diagnosis.explicit:
         key = "diagnosis.explicit.parameters"
         yield from unknown(key, explicit.parameters, parameter, model.parameters)

@@ -14,6 +14,8 @@ def _rising(pair: list[float]) -> list[float]:
         raise ValueError("give two numbers: [lowest, highest]")
     if pair[0] >= pair[1]:
         raise ValueError("the limits are crossed: the first must be below the second")
+    if not 1e-30 <= pair[1] - pair[0] <= 1e30:
+        raise ValueError("the span must lie between 1e-30 and 1e30")
     return pair
 
 
@@ -48,6 +50,7 @@ Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Node = Annotated[str, AfterValidator(_node)]
 Name = Annotated[str, AfterValidator(_name)]
 Steps = Annotated[int, Field(ge=1, le=500)]
+Filter = Literal["ekf", "ukf", "particle"]
 Role = Literal["none", "viewer", "operator", "engineer"]
 
 
@@ -158,6 +161,8 @@ class Integrator(Table):
 
 
 class Estimator(Table):
+    type: Filter = "ekf"
+    particles: Annotated[int, Field(ge=20, le=20_000)] = 200
     process_noise: dict[str, NotNegative] = Field(default_factory=dict)
     disturbance_states: list[str] | None = None
     response_scans: Annotated[float, Field(ge=1, le=10_000)] = 5.0
@@ -172,8 +177,42 @@ class Explicit(Table):
     newton_steps: Annotated[int, Field(ge=1, le=50)] = 5
 
 
+class Bias(Table):
+    sensors: Annotated[list[str], Field(min_length=1)]
+    threshold: dict[str, Positive] = Field(default_factory=dict)
+    walk: dict[str, Positive] = Field(default_factory=dict)
+
+
+class Glr(Table):
+    faults: list[str] = Field(default_factory=list)
+    estimator: Filter | None = None
+    window: Annotated[int, Field(ge=3, le=200)] = 30
+    false_alarms_per_day: Annotated[float, Field(ge=1e-12)] = 0.01
+    energy_threshold: Positive | None = None
+    mean_threshold: Positive | None = None
+    guard_threshold: Positive | None = None
+    guard: bool = True
+    min_size: dict[str, NotNegative] = Field(default_factory=dict)
+    walk: dict[str, NotNegative] = Field(default_factory=dict)
+    steps_per_scan: Annotated[int, Field(ge=20)] = 200
+
+
 class Diagnosis(Table):
     explicit: Explicit | None = None
+    bias: Bias | None = None
+    glr: Glr | None = None
+    drift: dict[str, Positive] = Field(default_factory=dict)
+
+    @property
+    def bank(self) -> Glr | None:
+        """The GLR bank's settings. Two other methods bring it in, to decide between them."""
+        return self.glr or (Glr() if self.explicit and self.bias else None)
+
+    @property
+    def fault_names(self) -> list[str]:
+        names = [f"{name}_change" for name in self.explicit.parameters] if self.explicit else []
+        names += [f"{tag}_bias" for tag in self.bias.sensors] if self.bias else []
+        return list(dict.fromkeys(names + (self.glr.faults if self.glr else [])))
 
 
 class Simulator(Table):

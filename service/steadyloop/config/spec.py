@@ -11,7 +11,7 @@ from steadyloop.config.node_address import NodeAddress
 from steadyloop.config.schema import Disturbance, Input, Measurement, Tag, UnitConfig
 from steadyloop.config.toml_file import Source, read_toml
 from steadyloop.errors import InputError, suggest
-from steadyloop.model.definition import Model
+from steadyloop.model.definition import Model, check_finite
 from steadyloop.model.loader import load_model
 from steadyloop.model.process import Process, Sensor
 
@@ -45,6 +45,11 @@ class UnitSpec:
     @cached_property
     def parameters(self) -> dict[str, float]:
         return {**self.model.parameters, **self.config.parameters}
+
+    @cached_property
+    def bias_sensors(self) -> list[str]:
+        bias = self.config.diagnosis.bias
+        return [tag for tag in bias.sensors if tag in self.measurements] if bias else []
 
     @cached_property
     def process(self) -> Process:
@@ -89,7 +94,10 @@ def load_unit(unit: str | Path, overrides: Sequence[str] = ()) -> UnitSpec:
     model = load_model(model_path)
     if found := list(checks.problems(config, model)):
         raise source.error(found)
-    return UnitSpec(config, model, source)
+    spec = UnitSpec(config, model, source)
+    with spec.blame("parameters"):
+        check_finite(model, config.parameters)
+    return spec
 
 
 def shipped_units() -> dict[str, Path]:

@@ -1,6 +1,7 @@
 """Reads a TOML file into a schema, and words each problem as file, key, value and cause."""
 
 import codecs
+import os
 import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ class Source:
 
     def resolve(self, key: str, path: str | Path) -> Path:
         """A path in the file is relative to the file; one from --set, to the working folder."""
-        path = Path(path).expanduser()
+        path = Path(os.path.expanduser(path))
         return path if key in self.overridden else self.path.parent / path
 
     def error(self, problems: Iterable[Problem]) -> InputError:

@@ -1,5 +1,6 @@
 """Hard limits on the inputs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,13 @@ class InputLimits:
     low: Array
     high: Array
     max_move: Array
+
+    def pinned(self, positions: Mapping[int, float]) -> "InputLimits":
+        """With the inputs of these numbers held at these positions."""
+        low, high = self.low.copy(), self.high.copy()
+        for i, position in positions.items():
+            low[i] = high[i] = position
+        return InputLimits(low, high, self.max_move)
 
     def reachable(self, now: Array) -> tuple[Array, Array]:
         """The next command's bounds. An input outside its limits returns at its move limit."""

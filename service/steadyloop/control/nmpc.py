@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc_kernels import Horizon, NmpcKernels
@@ -28,6 +29,7 @@ from steadyloop.model.process import Process
 _REGULARISATION = 1e-8
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_STEP = 1e-4
+_FAINT = 1e-4  # of the most influence that an input has had
 _USABLE_DEFECT = 1e-2  # of a state's scale
 
 
@@ -81,7 +83,7 @@ class Nmpc:
     ) -> None:
         self._horizon, self._max_iterations, self._tolerance = horizon, max_iterations, tolerance
         self._span = process.input_high - process.input_low
-        self._y_span = np.array([np.ptp(process.sensors[i].range) for i in controlled])
+        self._y_span = process.y_span[controlled]
         shift, linearise, condense, attempt = compile_functions(
             *NmpcKernels(process, controlled, horizon).functions
         )
@@ -100,6 +102,7 @@ class Nmpc:
         self._hessian = np.zeros((n, n))
         self._qp = BoxQp(self._hessian, a["gradient"], a["dz_low"], a["dz_high"])
         self._warm = False
+        self._faint = np.full(len(self._span), 1e-20)
         self.configure(objective, limits)
 
     def configure(self, objective: Objective, limits: InputLimits) -> None:
@@ -123,17 +126,21 @@ class Nmpc:
             "target": objective.target / span,
             "target_weight": objective.target_weight * span**2 / size,
             "u_linear_weight": objective.input_linear_weight * span / size,
-            "u_low": limits.low / span,
-            "u_high": limits.high / span,
-            "max_move": limits.max_move / span,
         }
         for name, value in values.items():
             a[name].flat[:] = value
+        self.limit(limits)
         moves = np.tile(a["move_weight"], horizon.moves)
         held = np.outer(np.bincount(horizon.move_of_step), a["target_weight"]).ravel()
         self._input_hessian = 2 * (self._differences.T * moves) @ self._differences + np.diag(
             2 * held + _REGULARISATION
         )
+
+    def limit(self, limits: InputLimits) -> None:
+        """Take new input limits alone. Equal limits take an input out of the optimisation."""
+        a = self._arrays
+        a["u_low"][:], a["u_high"][:] = limits.low / self._span, limits.high / self._span
+        a["max_move"][:] = limits.max_move / self._span
 
     def solve(self, x: Array, w: Array, now: Array) -> Plan | None:
         """Plan from the state `x` and the commands in force `now`.
@@ -147,14 +154,30 @@ class Nmpc:
         a["w"][:] = w
         a["w"][: len(now)] -= now
         plan = self._iterate() if self._warm else None
-        if plan is None:
-            # Staying put is a safe guess for any plant; simulating an unstable one is not.
-            z = now / self._span
-            a["trial"][:] = np.hstack(
-                [np.tile(z, self._horizon.moves), np.tile(x, self._horizon.steps)]
-            )
-            plan = self._iterate()
+        # Staying put is a safe guess for any plant; simulating an unstable one is not.
+        plan = plan or self._start_from(now / self._span)
         self._warm = plan is not None
+        if plan:
+            np.fmax(self._faint, _FAINT * a["influence"], out=self._faint)
+            if (faint := a["influence"] < self._faint).any():
+                return self._escape(plan, faint)
+        return plan
+
+    def _start_from(self, z: Array) -> Plan | None:
+        a, horizon = self._arrays, self._horizon
+        a["trial"][:] = np.hstack([np.tile(z, horizon.moves), np.tile(a["x0"], horizon.steps)])
+        return self._iterate()
+
+    def _escape(self, plan: Plan, faint: NDArray[np.bool_]) -> Plan:
+        """Try mid-range for inputs that have no slope here, as a stopped pump or a shut valve."""
+        a = self._arrays
+        trial, cost = a["trial"].copy(), a["cost"][0]
+        other = self._start_from(
+            np.where(faint, (a["u_low"] + a["u_high"]) / 2, a["u_now"] / self._span)
+        )
+        if other and a["cost"][0] < cost:
+            return other
+        a["trial"][:] = trial
         return plan
 
     def _iterate(self) -> Plan | None:

@@ -175,7 +175,10 @@ class NmpcKernels:
         )
 
     def _condense(self) -> ca.Function:
-        """G, and G with each row times twice its weight; their product is the Hessian."""
+        """G, and G with each row times twice its weight; their product is the Hessian.
+
+        `influence` is how much each input's first move does to the outputs.
+        """
         s, nx, nu, ny = self._symbols, self._nx, self._nu, self._ny
         n, m = self._horizon.steps, self._horizon.moves
         kind = ca.SX if nu * m * nx * (nx + ny) <= _UNROLL_LIMIT else ca.MX
@@ -188,7 +191,9 @@ class NmpcKernels:
         _, G, weighted = _accumulate(stage, n)(
             ca.MX.zeros(nu * m, nx), s["slopes"], s["move_selector"], s["weight"]
         )
-        return self._function("condense", {"G": G, "G_weighted": weighted})
+        spans = ca.DM(np.tile(self._process.y_span[self._controlled], n))
+        outputs = {"G": G, "G_weighted": weighted, "influence": G[:nu, :] ** 2 @ spans**-2}
+        return self._function("condense", outputs)
 
     def _attempt(self) -> ca.Function:
         """Go `length` along dz, and judge the result by cost + penalty * |defects|."""
@@ -224,6 +229,7 @@ class NmpcKernels:
                 "trial": ca.veccat(z_trial, nodes_trial),
                 "u_plan": self._per_step(z_trial) * self._span,
                 "y_plan": y,
+                "cost": cost,
                 "next_penalty": penalty,
                 "verdict": verdict,
             },

@@ -5,10 +5,11 @@ Over each sample the trapezoidal rule gives the residual
     r(p) = x' - x - dt/2 (f(x, p) + f(x', p))
 
 less the rule's own error on the model's trajectory, so that a healthy plant leaves none however
-hard it is driven. Where f is affine in p, so is r, and the optimality conditions of
-min sum r'Wr have the closed form
+hard it is driven. It is averaged over the window before it is squared: a parameter that steps
+within the window then leaves nothing for the others to explain. Where f is affine in p, so is r,
+and the optimality conditions of min r'Wr have the closed form
 
-    p = p0 - (sum J'WJ)^-1 sum J'W r(p0),        J = dr/dp
+    p = p0 - (J'WJ)^-1 J'W r(p0),        J = dr/dp
 
 Otherwise the same expression is a Gauss-Newton step, and a fixed number of them are taken. So they
 are for a stiff model, where the rule's error itself depends much on p. Only equations whose states
@@ -27,6 +28,7 @@ from steadyloop.model.kernel import named_function
 from steadyloop.model.process import Process
 
 _RIDGE = 1e-10  # keeps the normal equations solvable while sensors are missing
+_BLUR = 0.1  # J's relative noise at which the standard error is doubled
 _STIFF = 0.5  # sample time * |eigenvalue|, beyond which one pass misjudges a change by over 2%
 
 
@@ -61,7 +63,7 @@ class ExplicitSolution:
         self._terms = ca.Function("terms", [x, w], [v[self._rows, :] for v in (f, fx, fp, fu)])
 
         slope = self._terms(process.x_nominal, process.w_nominal)[1].full()
-        noise = np.where(np.isfinite(state_noise), state_noise, 0.0)
+        noise = self._noise = np.where(np.isfinite(state_noise), state_noise, 0.0)
         self._row_weight = 1 / (
             noise[self._rows] ** 2 + ((dt / 2 * slope * noise) ** 2).sum(axis=1)
         )
@@ -89,7 +91,7 @@ class ExplicitSolution:
         # Neighbouring differences share a noisy sample; the parabola is the best mean for that.
         k = np.arange(1, window + 1)
         taper = k * (window + 1.0 - k)
-        weights = s["valid"] * ca.DM(np.outer(self._row_weight, taper / taper.sum()))
+        shares = s["valid"] * ca.repmat(ca.DM(taper / taper.sum()).T, len(self._rows), 1)
         starts, ends = s["x"][:, :-1], s["x"][:, 1:]
         ridge = ca.DM(_RIDGE * self._information)
         interval, invert = self._interval().map(window), _inverse(n)
@@ -98,36 +100,42 @@ class ExplicitSolution:
         for _ in range(1 if self.closed_form else newton_steps):
             w = s["w"] + ca.sparsify(ca.DM(self._directions)) @ change
             predicted = process.step.map(window)(starts, w)
-            normal, pull, by_start, by_end, by_input = interval(starts, ends, predicted, w, weights)
-            inverse = invert(ca.sum2(normal).reshape((n, n)) + ca.diag(ridge))
-            change += inverse @ ca.sum2(pull)
+            r, J, by_start, by_end, by_input, blur = interval(starts, ends, predicted, w, shares)
+            J = ca.sum2(J).reshape((-1, n))
+            JW = J.T @ ca.diag(ca.DM(self._row_weight))
+            inverse = invert(JW @ J + ca.diag(ridge))
+            gain = inverse @ JW
+            change += gain @ ca.sum2(r)
 
-        edge = ca.MX.zeros(n, nx)
-        by_sample = inverse @ (ca.horzcat(by_start, edge) + ca.horzcat(edge, by_end))
+        edge = ca.MX.zeros(len(self._rows), nx)
+        by_sample = gain @ (ca.horzcat(by_start, edge) + ca.horzcat(edge, by_end))
         variance = by_sample**2 @ ca.vec(s["x_variance"])
-        variance += (inverse @ by_input) ** 2 @ ca.vec(s["w_variance"])
-        outputs = {"change": change, "error": ca.sqrt(variance), "open": ridge * ca.diag(inverse)}
+        variance += (gain @ by_input) ** 2 @ ca.vec(s["w_variance"])
+        # Where noise blurs J itself, as under a root near zero, the linear error is far too small.
+        doubt = 1 + ca.sum2(blur) / (_BLUR**2 * (ca.diag(JW @ J) + ridge))
+        outputs = {
+            "change": change,
+            "error": doubt * ca.sqrt(variance),
+            "open": ridge * ca.diag(inverse),
+        }
         return named_function("explicit_estimate", s, outputs)
 
     def _interval(self) -> ca.Function:
-        """One interval's share of the normal equations, and of their slopes against the data."""
+        """One interval's share of r, and of its slopes against the parameters and the data."""
         process, half = self._process, self._process.sample_time_s / 2
         x, end, predicted = (ca.SX.sym(name, len(process.states)) for name in ("x", "end", "model"))
         w, weight = ca.SX.sym("w", len(process.w_nominal)), ca.SX.sym("weight", len(self._rows))
         _, fx0, fp0, fu0 = self._terms(x, w)
         f1, fx1, fp1, fu1 = self._terms(end, w)
         r = (end - predicted)[self._rows] - half * (f1 - self._terms(predicted, w)[0])
-        J = half * (fp0 + fp1)
-        JW = J.T @ ca.diag(weight)
         pick = ca.sparsify(ca.DM(np.eye(len(process.states))[self._rows]))
-        results = [
-            ca.vec(JW @ J),
-            JW @ r,
-            JW @ (-pick - half * fx0),
-            JW @ (pick - half * fx1),
-            JW @ (half * (fu0 + fu1)),
-        ]
-        results = [ca.densify(result) for result in results]
+        terms = [r, half * (fp0 + fp1), -pick - half * fx0, pick - half * fx1, half * (fu0 + fu1)]
+        results = [ca.densify(ca.diag(weight) @ term) for term in terms]
+        results[1] = ca.vec(results[1])
+        blur = (ca.jacobian(ca.vec(2 * half * fp1), end) ** 2 @ ca.DM(self._noise**2)).reshape(
+            fp1.shape
+        )
+        results.append(ca.densify(blur.T @ (weight * ca.DM(self._row_weight))))
         return ca.Function("interval", [x, end, predicted, w, weight], results, {"cse": True})
 
     def _check_visible(self, watched: Array, usable: Array) -> None:

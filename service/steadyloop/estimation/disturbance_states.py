@@ -6,7 +6,9 @@ can tell them all apart at steady state, that is, when
     [ A - I   Bd ]
     [   C     Cd ]
 
-has full column rank. Candidates are taken in order of preference while they add to that rank.
+has full column rank. Many sets have; in a poor one, a real disturbance is matched only by huge
+values that cancel, and the states run off. So each next one is the drift in a state that adds the
+largest new effect on the readings within some tens of samples. An output offset is the last resort.
 """
 
 import numpy as np
@@ -15,22 +17,24 @@ from steadyloop.errors import InputError
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process, with_slopes
 
-_DISTINCT = (0.1, 1e-3, 1e-6)  # how far a new column must lie from the others; the best are first
+_DISTINCT = 1e-6  # how far a column must lie from the others
+_SAMPLES = 30
+_OUTPUT_SHARE = 0.01  # of its span, against a state's whole scale
 
 
 def choose_disturbances(process: Process, names: list[str] | None = None) -> dict[str, Array]:
     """Each disturbance state's direction in w: those in `names`, or else a full set."""
-    candidates = _candidates(process)
+    known = named_directions(process)
     if names is None:
-        names = [name for name in candidates if name not in process.model.parameters]
-        return {name: candidates[name] for name in _distinct(process, candidates, names)}
-    distinct = _distinct(process, candidates, names)
-    if hidden := [name for name in names if name not in distinct]:
+        return _strongest(process, known)
+    chosen = {name: known[name] for name in names}
+    seen = distinct(process, chosen)
+    if hidden := [name for name in names if name not in seen]:
         raise InputError(
             f"the sensors cannot tell {', '.join(map(repr, hidden))} from the states and the other "
             "disturbance states; list fewer, or leave the key out to have them chosen"
         )
-    return {name: candidates[name] for name in names}
+    return chosen
 
 
 def walk_sizes(process: Process, directions: Array, response_scans: float) -> Array:
@@ -55,36 +59,64 @@ def linearise(process: Process, directions: Array) -> tuple[Array, Array]:
     )
 
 
-def _candidates(process: Process) -> dict[str, Array]:
+def drift_spread(walks: Array) -> Array:
+    """How far off a drifting model error may be at the start: 10,000 samples' worth."""
+    return 100 * walks
+
+
+def named_directions(process: Process) -> dict[str, Array]:
+    """Everything that can be a disturbance state."""
     model = process.model
     sensors: dict[str, list[int]] = {}
     for i, sensor in enumerate(process.sensors):
         sensors.setdefault(sensor.quantity, []).append(process.offsets.start + i)
-    drifts = {name: process.drifts.start + i for i, name in enumerate(process.states)}
     slots: dict[str, int | list[int]] = {
-        **{name: slot for name, slot in drifts.items() if name in sensors},
+        **{name: process.drifts.start + i for i, name in enumerate(process.states)},
         **{name: process.slot[name] for name in model.inputs},
-        **drifts,
         **{f"{name}.output": slot for name, slot in sensors.items()},
         **{name: process.slot[name] for name in model.parameters},
     }
     return {name: process.direction(slot) for name, slot in slots.items()}
 
 
-def _distinct(process: Process, candidates: dict[str, Array], names: list[str]) -> list[str]:
+def _strongest(process: Process, known: dict[str, Array]) -> dict[str, Array]:
+    nx, seconds = len(process.states), _SAMPLES * process.sample_time_s
+    sizes = dict(zip(process.states, process.x_scale / seconds, strict=True))
+    for sensor, span in zip(process.sensors, process.y_span, strict=True):
+        sizes[f"{sensor.quantity}.output"] = _OUTPUT_SHARE * span
+    AB, CD = linearise(
+        process, np.column_stack([known[name] * size for name, size in sizes.items()])
+    )
+    moved = np.linalg.lstsq((1 + 1 / _SAMPLES) * np.eye(nx) - AB[:, :nx], AB[:, nx:])[0]
+    effects = dict(zip(sizes, (CD[:, :nx] @ moved + CD[:, nx:]).T / process.y_span, strict=True))
+
+    chosen: dict[str, Array] = {}
+    while effects:
+        name = max(effects, key=lambda name: float(np.linalg.norm(effects[name])))
+        effect, wider = effects.pop(name), chosen | {name: known[name]}
+        if effect.any() and len(distinct(process, wider)) == len(wider):
+            chosen, unit = wider, effect / np.linalg.norm(effect)
+            effects = {other: rest - unit * (unit @ rest) for other, rest in effects.items()}
+    return {name: direction for name, direction in known.items() if name in chosen}
+
+
+def distinct(process: Process, candidates: dict[str, Array]) -> list[str]:
+    """As many of `candidates` as the sensors can tell from the states and from each other."""
+    names = [*candidates]
     if not names:
         return []
     nx = len(process.states)
-    AB, CD = linearise(process, np.column_stack([candidates[name] for name in names]))
-    spans = [np.ptp(sensor.range) for sensor in process.sensors]
-    matrix = np.vstack([AB - np.eye(*AB.shape), CD]) / np.hstack([process.x_scale, spans])[:, None]
+    AB, CD = linearise(process, np.column_stack([*candidates.values()]))
+    matrix = (
+        np.vstack([AB - np.eye(*AB.shape), CD])
+        / np.hstack([process.x_scale, process.y_span])[:, None]
+    )
     matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
 
     taken: list[int] = []
-    for threshold in _DISTINCT:
-        for i in range(nx, nx + len(names)):
-            basis = matrix[:, [*range(nx), *taken]]
-            fit = np.linalg.lstsq(basis, matrix[:, i], rcond=1e-12)[0]
-            if np.linalg.norm(matrix[:, i] - basis @ fit) > threshold:
-                taken.append(i)
-    return [names[i - nx] for i in sorted(taken)]
+    for i in range(nx, nx + len(names)):
+        basis = matrix[:, [*range(nx), *taken]]
+        fit = np.linalg.lstsq(basis, matrix[:, i], rcond=1e-12)[0]
+        if np.linalg.norm(matrix[:, i] - basis @ fit) > _DISTINCT:
+            taken.append(i)
+    return [names[i - nx] for i in taken]

@@ -9,7 +9,8 @@ the estimate's own spread.
 import numpy as np
 
 from steadyloop.estimation.augmented import AugmentedProcess
-from steadyloop.estimation.interface import Belief, Innovation, condition
+from steadyloop.estimation.gaussian import condition
+from steadyloop.estimation.interface import Belief, Innovation
 from steadyloop.model.arrays import Array
 
 

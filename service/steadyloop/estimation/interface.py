@@ -4,8 +4,8 @@ Estimators keep no state of their own: a belief goes in and a new one comes out.
 can therefore be run forward again under another hypothesis.
 """
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -35,15 +35,41 @@ class Sample:
 
 @dataclass(frozen=True, slots=True)
 class Belief:
-    """The distribution of the augmented state."""
+    """The distribution of the augmented state. A state with no variance is a known constant.
+
+    A particle filter also keeps its `cloud`, each particle's distance from the mean, and counts its
+    random `draws`. The part of `covariance` that the cloud lacks is a Gaussian about each particle.
+    """
 
     mean: Array
     covariance: Array
+    cloud: Array | None = None
+    draws: int = 0
+
+    def shifted(self, change: Array) -> Self:
+        return replace(self, mean=self.mean + change)
+
+    def widened(self, covariance: Array) -> Self:
+        return replace(self, covariance=self.covariance + covariance)
+
+    def zeroed(self, states: int | slice) -> Self:
+        """With these states known to be zero."""
+        keep = np.ones(len(self.mean))
+        keep[states] = 0.0
+        cloud = None if self.cloud is None else self.cloud * keep
+        covariance = self.covariance * np.outer(keep, keep)
+        return replace(self, mean=self.mean * keep, covariance=covariance, cloud=cloud)
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.mean.sum() + self.covariance.sum()))
 
 
 @dataclass(frozen=True, slots=True)
 class Innovation:
-    """Readings less their prediction. A missing reading has the value 0 and is not `present`."""
+    """Readings less their prediction. A missing reading has the value 0 and is not `present`.
+
+    `whitened` is `value` divided by the Cholesky factor of `covariance`.
+    """
 
     value: Array
     covariance: Array
@@ -52,25 +78,10 @@ class Innovation:
 
 
 class Estimator(Protocol):
+    """Where the model is not finite, a method raises LinAlgError or its belief is not finite."""
+
     def predict(self, belief: Belief, w: Array, process_variance: Array) -> Belief:
         """One sample on, with independent noise of the given variance on each state."""
 
     def update(self, belief: Belief, y: Array, w: Array) -> tuple[Belief, Innovation]:
         """Take in the readings `y`, passing over those that are NaN."""
-
-
-def condition(
-    residual: Array, cross: Array, spread: Array, noise_variance: Array
-) -> tuple[Innovation, Array]:
-    """The Gaussian update that all the filters share.
-
-    `cross` is cov(y, state) and `spread` is cov(y), both before sensor noise. Returns the
-    innovation and a matrix M: the mean gains M' whitened, and the covariance loses M'M.
-    """
-    present = np.isfinite(residual).astype(float)
-    if not present.all():
-        residual = np.where(present, residual, 0.0)
-        cross, spread = cross * present[:, None], spread * np.outer(present, present)
-    covariance = spread + np.diag(noise_variance)
-    solved = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([residual, cross]))
-    return Innovation(residual, covariance, solved[:, 0], present), solved[:, 1:]

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steadyloop.estimation.augmented import AugmentedProcess
-from steadyloop.estimation.disturbance_states import walk_sizes
-from steadyloop.estimation.ekf import Ekf
+from steadyloop.estimation.disturbance_states import linearise, walk_sizes
 from steadyloop.estimation.interface import Belief, Sample
+from steadyloop.estimation.tracker import FilterChoice, Tracker
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
 
-_DEFAULT_PROCESS_NOISE = 1e-4  # of a state's scale, per sample
-_INITIAL_SPREAD = 0.1  # of a state's scale
-_LONGEST_GAP = 10  # samples; after more, the inputs in between are anyone's guess
+_FAR = 0.1  # of a span
+_SCANS_ASTRAY = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,52 +25,68 @@ class Estimate:
 
 
 class Observer:
+    """`belief` is all of its state: set an older one to take samples in again."""
+
     def __init__(
         self,
         process: Process,
         disturbances: Mapping[str, Array],
-        process_noise: Mapping[str, float],
+        choice: FilterChoice,
         response_scans: float,
     ) -> None:
-        self._process, self._nx = process, len(process.states)
-        self._directions = np.reshape([*disturbances.values()], (-1, len(process.w_nominal))).T
-        self._system = AugmentedProcess(process, self._directions)
-        self._filter = Ekf(self._system)
-        walks = walk_sizes(process, self._directions, response_scans)
-        defaults = zip(process.states, _DEFAULT_PROCESS_NOISE * process.x_scale, strict=True)
-        self._variance = np.hstack([[process_noise.get(*pair) for pair in defaults], walks]) ** 2
-        spread = np.hstack([_INITIAL_SPREAD * process.x_scale, walks * response_scans])
-        self._prior = Belief(np.hstack([process.x_nominal, 0 * walks]), np.diag(spread**2))
-        self._belief: Belief | None = None
+        self._nx = len(process.states)
+        self._tracker = Tracker(process, disturbances.values(), choice)
+        self._system = self._tracker.system
+        self._walks = walk_sizes(process, self._system.directions, response_scans)
+        self._spread = self._walks * response_scans
+        self.belief: Belief | None = None
+        self._far = _FAR * process.y_span + 10 * process.noise
+        self._large = _FAR * np.hstack([process.x_scale, np.full(len(process.sensors), np.inf)])
+        self._scans_astray = 0
+
+        AB, CD = linearise(process, self._system.directions)
+        # The state equations must hold; readings that disagree are weighed by their noise.
+        precise = 1e-3 * (process.noise / process.y_span).min() * process.x_scale
+        rows = 1 / np.hstack([precise, process.noise])
+        steady = np.vstack([AB - np.eye(*AB.shape), CD]) * rows[:, None]
+        columns = np.maximum(np.linalg.norm(steady, axis=0), 1e-300)
+        self._equivalent = np.linalg.pinv(steady / columns) / columns[:, None] * rows
 
     def step(self, sample: Sample) -> Estimate | None:
         """Take in one sample. None means that the model is not finite at these readings."""
-        estimate = None if self._belief is None else self._advance(self._belief, sample)
-        return estimate or self._correct(self._start(self._prior.mean, sample), sample)
-
-    def _advance(self, belief: Belief, sample: Sample) -> Estimate | None:
-        if sample.elapsed > _LONGEST_GAP:
-            return self._correct(self._start(belief.mean, sample), sample)
-        for _ in range(sample.elapsed):
-            belief = self._filter.predict(belief, sample.w, self._variance)
-        return self._correct(belief, sample)
-
-    def _start(self, guess: Array, sample: Sample) -> Belief:
-        mean = guess.copy()
-        for sensor, reading in zip(self._process.sensors, sample.y, strict=True):
-            if sensor.quantity in self._process.states and np.isfinite(reading):
-                mean[self._process.states.index(sensor.quantity)] = reading
-        return Belief(self._system.confine(mean), self._prior.covariance)
-
-    def _correct(self, belief: Belief, sample: Sample) -> Estimate | None:
-        self._belief = None
-        try:
-            belief, _ = self._filter.update(belief, sample.y, sample.w_now)
-        except np.linalg.LinAlgError:
+        self.belief = self._advance(sample)
+        if self.belief is None:
             return None
-        y = self._system.measure(belief.mean, sample.w_now)[0].copy()
-        if not np.isfinite(belief.mean.sum() + belief.covariance.sum() + y.sum()):
-            return None
-        self._belief = belief
-        x, e = belief.mean[: self._nx], belief.mean[self._nx :]
-        return Estimate(x, sample.w_now + self._directions @ e, y)
+        z, nx = self.belief.mean, self._nx
+        y = self._system.measure(z, sample.w_now)[0]
+        self._scans_astray = (
+            self._scans_astray + 1 if (np.abs(y - sample.y) > self._far).any() else 0
+        )
+        w = sample.w_now + self._system.directions @ z[nx:]
+        return Estimate(z[:nx], w, y) if np.isfinite(y.sum()) else None
+
+    def hand_over(self, w: Array, change: Array) -> None:
+        """The model is about to explain `change` in `w`; take its effect out of the belief.
+
+        Otherwise the disturbance states, which have absorbed it, would count it a second time.
+        After a gross change, such as a mistyped parameter or its correction, the belief is dropped.
+        """
+        if self.belief is not None:
+            system, z = self._system, self.belief.mean
+            moved = (system.step(z, w + change)[0] - system.step(z, w)[0])[: self._nx]
+            effect = np.hstack([moved, system.measure(z, w + change)[0] - system.measure(z, w)[0]])
+            modest = (np.abs(effect) < self._large).all()
+            self.belief = self.belief.shifted(-self._equivalent @ effect) if modest else None
+
+    def _advance(self, sample: Sample) -> Belief | None:
+        tracker, nx = self._tracker, self._nx
+        if self.belief is not None and self._scans_astray < _SCANS_ASTRAY:
+            if result := tracker.advance(self.belief, sample, self._walks):
+                return result[1]
+            z = self.belief.mean
+            if sample.elapsed > 1 and (
+                again := tracker.start(sample, z[nx:], self._spread, z[:nx])
+            ):
+                return again
+        self._scans_astray = 0
+        return tracker.start(sample, 0 * self._walks, self._spread)

@@ -27,6 +27,10 @@ def numeric_type(data_type: Any, value: Any) -> Any:
     return None if value.Value is None else _NUMERIC.get(value.Value.VariantType.value)
 
 
+def is_whole(kind: Any) -> bool:
+    return kind in _INTEGER_RANGES
+
+
 def decode(data: Any) -> float:
     """The value if it is one number of Good quality, else NaN."""
     good = data.StatusCode is None or data.StatusCode.is_good()

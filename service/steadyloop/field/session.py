@@ -9,7 +9,7 @@ from asyncua import Client, ua
 
 from steadyloop.config.node_address import NodeAddress
 from steadyloop.config.spec import UnitSpec
-from steadyloop.field.encoding import decode, encode, next_beat, numeric_type
+from steadyloop.field.encoding import decode, encode, is_whole, next_beat, numeric_type
 from steadyloop.scan.types import Demand
 
 HEARTBEAT = "Heartbeat"
@@ -64,6 +64,11 @@ class Session:
             kind = numeric_type(types[i].Value.Value, values[i])
             if kind is None:
                 raise TagError(f"{tag}: {address} does not hold a number")
+            move = spec.inputs[tag].max_move if tag in spec.inputs else None
+            if move and move < 1 and is_whole(kind):
+                raise TagError(
+                    f"{tag}: {address} holds whole numbers, so max_move = {move:g} stops it"
+                )
             self._writes[tag] = nodes[i], kind
             if tag == HEARTBEAT and math.isfinite(beat := decode(values[i])):
                 self._beat = int(beat)

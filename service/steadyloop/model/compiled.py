@@ -11,6 +11,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import casadi as ca
@@ -59,9 +60,10 @@ def _cache_dir() -> Path:
 def _compiler() -> list[str] | None:
     chosen = os.environ.get("CC", "").strip()
     for command in [chosen] if chosen else ["cc", "gcc", "clang"]:
-        program, *arguments = shlex.split(command)
-        if path := shutil.which(program):
-            return [path, *arguments]
+        with suppress(ValueError):  # an open quote
+            program, *arguments = shlex.split(command)
+            if path := shutil.which(program):
+                return [path, *arguments]
     return None
 
 

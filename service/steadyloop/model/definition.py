@@ -61,7 +61,11 @@ class Model:
         symbols = dict(zip([*self.states, *given], x.elements() + w.elements(), strict=True))
         keys = [*(f"d{name}/dt" for name in self.states), *self.outputs]
         column = ca.densify(ca.vertcat(*_expressions(equations(_Symbols(symbols)), keys)))
-        _check_finite(keys, column, x, w, [*self.states.values()], [*given.values()])
+        rows = ca.horzcat(column, ca.jacobian(column, x))
+        self._keys, self._rows = keys, ca.Function("rows", [x, w], [rows], {"allow_free": True})
+        if self._rows.has_free():
+            raise InputError(f"equations: {', '.join(self._rows.get_free())} is not declared")
+        check_finite(self, {})
         n = len(self.states)
         self._function = ca.Function(
             "model",
@@ -135,14 +139,11 @@ def _expressions(result: Mapping[str, Any], keys: list[str]) -> list[ca.SX]:
     return [ca.SX(result[key]) for key in keys]
 
 
-def _check_finite(
-    keys: list[str], column: ca.SX, x: ca.SX, w: ca.SX, x0: list[float], w0: list[float]
-) -> None:
-    rows = ca.horzcat(column, ca.jacobian(column, x))
-    function = ca.Function("check", [x, w], [rows], {"allow_free": True})
-    if function.has_free():
-        raise InputError(f"equations: {', '.join(function.get_free())} is not declared")
-    for key, row in zip(keys, function(x0, w0).full(), strict=True):
+def check_finite(model: Model, parameters: Mapping[str, float]) -> None:
+    """Raise InputError unless the equations and their slopes are finite with these `parameters`."""
+    given = {**model.inputs, **model.disturbances, **model.parameters, **parameters}
+    rows = model._rows([*model.states.values()], [*given.values()]).full()
+    for key, row in zip(model._keys, rows, strict=True):
         if not np.isfinite(row[0]):
             raise InputError(
                 f"equations: {key!r} is not finite at the nominal values; look for a division by "

@@ -50,6 +50,7 @@ class Process:
         self.sensors = tuple(sensors)
         self.states = tuple(model.states)
         self.noise = np.array([sensor.noise for sensor in sensors])
+        self.y_span = np.array([np.ptp(sensor.range) for sensor in sensors])
         self.input_low, self.input_high = np.array([input_ranges[u] for u in model.inputs]).T
         self.x_low, self.x_high = np.array([model.bounds[x] for x in self.states]).T
 

@@ -121,11 +121,14 @@ class ScanLoop:
         if before is None or before.mode is not outputs.mode:
             level = log.warning if outputs.mode in (Mode.FALLBACK, Mode.SHED) else log.info
             level("mode changed", mode=outputs.mode.label, reason=outputs.reason)
-        for fault, finding in outputs.findings.items():
-            was = before is not None and before.findings[fault].active
+        for fault, finding in outputs.verdict.findings.items():
+            was = before is not None and before.verdict.findings[fault].active
             if finding.active and not was:
                 log.warning(
                     "fault raised", fault=fault, magnitude=float(f"{finding.magnitude:.4g}")
                 )
             elif was and not finding.active:
                 log.info("fault cleared", fault=fault)
+        suspects = outputs.verdict.suspects
+        if suspects and not (before and before.verdict.suspects == suspects):
+            log.warning("faults tied; waiting for more data", between=suspects)

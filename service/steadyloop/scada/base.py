@@ -105,6 +105,20 @@ class BaseServer:
                 datatype=ua.NodeId(kind),
             )
 
+    async def add_method(self, path: Path, role: Role, call: Callable[[], int]) -> None:
+        """A method with no arguments, which `role` or above may call; `call` gives its status."""
+
+        async def handler(_parent: Any, *arguments: Any) -> Any:
+            # asyncua does not tell a handler the user, and every client has the anonymous role.
+            if not _may(self._users.role, role):
+                return ua.StatusCode(ua.StatusCodes.BadUserAccessDenied)
+            return ua.StatusCode(ua.StatusCodes.BadTooManyArguments if arguments else call())
+
+        parent = await self._object(path[:-1])
+        await parent.add_method(
+            self._node_id(path), ua.QualifiedName(path[-1], self._index), handler
+        )
+
     async def publish(self, values: Mapping[str, Value], when: datetime) -> None:
         """Set the nodes with these ids, where they have changed. NaN is published as Bad."""
         for key, value in values.items():

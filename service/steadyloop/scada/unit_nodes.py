@@ -40,6 +40,7 @@ class UnitNodes:
         self._name = spec.config.name
         self._settings = Settings(spec)
         self._last_command = 0
+        self._shed = True
         self._groups = {
             **{tag: "CV" if tag in spec.config.controlled else "PV" for tag in spec.measurements},
             **dict.fromkeys(spec.disturbances, "DV"),
@@ -61,10 +62,7 @@ class UnitNodes:
             )
         for setting in self._settings.table.values():
             await self._add_setting(setting)
-        for fault in self._faults:
-            await server.add_variable((name, "Faults", fault, "Active"), _TYPES.Boolean)
-            for leaf in ("Magnitude", "Statistic", "Threshold"):
-                await server.add_variable((name, "Faults", fault, leaf), _TYPES.Double)
+        await self._add_diagnosis()
         for leaf in ("Count", "Overruns"):
             await server.add_variable((name, "Timing", leaf), _TYPES.UInt32)
         for leaf in ("Duration", "Lateness"):
@@ -80,6 +78,7 @@ class UnitNodes:
 
     async def show(self, snapshot: Snapshot) -> None:
         outputs, totals = snapshot.outputs, snapshot.totals
+        self._shed = outputs.mode is Mode.SHED
         if snapshot.last_command >= self._last_command:  # else it predates a write that we accepted
             self._settings.update(outputs.settings)
         values: dict[str, Value] = {
@@ -98,16 +97,49 @@ class UnitNodes:
                 values[f"MV.{tag}.Proposed"] = outputs.proposed.get(tag, math.nan)
             elif group != "DV":
                 values[f"{group}.{tag}.Estimate"] = outputs.estimates[tag]
-        for fault, finding in outputs.findings.items():
+        for fault, finding in outputs.verdict.findings.items():
             values[f"Faults.{fault}.Magnitude"] = finding.magnitude
             values[f"Faults.{fault}.Statistic"] = finding.statistic
             values[f"Faults.{fault}.Threshold"] = finding.threshold
+            values[f"Faults.{fault}.Suspected"] = finding.suspected
+            values[f"Faults.{fault}.Age"] = finding.age * self._spec.config.sample_time_s
             values[f"Faults.{fault}.Active"] = finding.active
+        values["Diagnosis.Verdict"] = outputs.verdict.describe()
+        for test, pair in outputs.verdict.tests.items():
+            for leaf, value in zip(("Statistic", "Threshold"), pair, strict=True):
+                values[f"Diagnosis.{test.capitalize()}.{leaf}"] = value
         await self._publish(values, datetime.fromtimestamp(snapshot.unix_time, UTC))
 
     async def _publish(self, values: dict[str, Value], when: datetime) -> None:
         values = {**self._settings.values, **values}
         await self._server.publish({f"{self._name}.{key}": v for key, v in values.items()}, when)
+
+    async def _add_diagnosis(self) -> None:
+        server, name, bank = self._server, self._name, self._spec.config.diagnosis.bank
+        await server.add_variable((name, "Diagnosis", "Verdict"), _TYPES.String)
+        for test in ("Energy", "Mean") if bank else ():
+            for leaf in ("Statistic", "Threshold"):
+                await server.add_variable((name, "Diagnosis", test, leaf), _TYPES.Double)
+        for fault in self._faults:
+            for leaf in ("Active", "Suspected"):
+                await server.add_variable((name, "Faults", fault, leaf), _TYPES.Boolean)
+            for leaf in ("Magnitude", "Statistic", "Threshold", "Age"):
+                await server.add_variable((name, "Faults", fault, leaf), _TYPES.Double)
+            if bank:
+                await server.add_method(
+                    (name, "Faults", fault, "Clear"), "operator", partial(self._clear, fault)
+                )
+
+    def _clear(self, fault: str) -> int:
+        if not self._pass_on(Command(f"Faults.{fault}.Clear")):
+            return int(ua.StatusCodes.BadTooManyOperations)
+        log.info("fault declared repaired", fault=fault)
+        return int(ua.StatusCodes.Good)
+
+    def _pass_on(self, command: Command) -> bool:
+        sent = self._send((self._last_command + 1, command))
+        self._last_command += sent
+        return sent
 
     async def _add_setting(self, setting: Setting) -> None:
         path, accept = (self._name, *setting.path), partial(self._accept, setting.key)
@@ -126,12 +158,14 @@ class UnitNodes:
 
     def _accept(self, key: str, value: float) -> int:
         command = Command(key, value)
-        if refusal := self._settings.refusal(command):
+        refusal = self._settings.refusal(command)
+        if self._shed and key.startswith("MV.") and key.endswith(".Manual"):
+            refusal = Refusal.WRONG_MODE  # it could act hours later, when the unit returns
+        if refusal:
             log.info("write refused", setting=key, value=value, cause=refusal.name.lower())
             return int(_STATUS_CODES[refusal])
-        if not self._send((self._last_command + 1, command)):
+        if not self._pass_on(command):
             return int(ua.StatusCodes.BadTooManyOperations)
-        self._last_command += 1
         log.info("setting changed", setting=key, was=self._settings.values[key], value=value)
         self._settings.update({key: value})
         return int(ua.StatusCodes.Good)

@@ -11,8 +11,8 @@ from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective, Plan
 from steadyloop.control.nmpc_kernels import Horizon
 from steadyloop.control.pid import Gains, Pid
-from steadyloop.estimation.observer import Estimate
 from steadyloop.model.arrays import Array
+from steadyloop.scan.accommodation import Picture
 
 _NO_PLAN = "NMPC found no plan"
 
@@ -41,7 +41,7 @@ class Ladder:
         self._nmpc = self._build_nmpc() if self._config.type == "nmpc" else None
         self._plan: Plan | None = None
         self._plan_age = 0
-        self._loops_in_charge = False
+        self._loops_in_charge = self._pinned = False
 
     def configure(self, settings: Mapping[str, float]) -> None:
         self._settings = settings
@@ -51,13 +51,20 @@ class Ladder:
         if self._nmpc:
             self._nmpc.configure(self._objective(), self.limits)
 
-    def propose(self, estimate: Estimate | None, y: Array, now: Array) -> Proposal:
-        """The best available inputs, given the readings `y` and the inputs in force `now`."""
+    def propose(self, picture: Picture, now: Array) -> Proposal:
+        """The best available inputs, given those in force `now`. A stuck one stays where it is."""
+        if picture.reconfigured:
+            self.stand_by()
+        if picture.stuck:
+            now = now.copy()
+            now[[*picture.stuck]] = [*picture.stuck.values()]
         if self._nmpc is None:
-            return self._by_loops(estimate, y, now, None)
-        plan = None
-        if estimate is not None:
-            plan = self._nmpc.solve(estimate.x, estimate.w, now)
+            return self._by_loops(picture, now, None)
+        if picture.stuck or self._pinned:
+            self._nmpc.limit(self.limits.pinned(picture.stuck))
+            self._pinned = bool(picture.stuck)
+        estimate = picture.estimate
+        plan = self._nmpc.solve(estimate.x, estimate.w, now) if estimate else None
         if plan is not None:
             self._plan, self._plan_age, self._loops_in_charge = plan, 0, False
             return Proposal(plan.inputs[0], iterations=plan.iterations)
@@ -68,17 +75,15 @@ class Ladder:
             return Proposal(self._plan.inputs[self._plan_age], solve_failed=True)
         if not self._loops:
             return Proposal(obstacle=f"{_NO_PLAN}, and there are no PI loops", solve_failed=True)
-        return self._by_loops(estimate, y, now, _NO_PLAN)
+        return self._by_loops(picture, now, _NO_PLAN)
 
     def stand_by(self) -> None:
         """This scan's proposal was not applied, so the next starts from the plant's read-back."""
         self._plan, self._loops_in_charge = None, False
 
-    def _by_loops(
-        self, estimate: Estimate | None, y: Array, now: Array, fallback: str | None
-    ) -> Proposal:
-        inputs = now.copy()
-        low, high = self.limits.reachable(now)
+    def _by_loops(self, picture: Picture, now: Array, fallback: str | None) -> Proposal:
+        estimate, y, inputs = picture.estimate, picture.y, now.copy()
+        low, high = self.limits.pinned(picture.stuck).reachable(now)
         for tag, loop in self._loops.items():
             i, j = self._sensor[tag], self._input[self._config.loops[tag].input]
             reading = estimate.y[i] if estimate and math.isnan(y[i]) else y[i]

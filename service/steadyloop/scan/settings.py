@@ -7,6 +7,7 @@ from enum import Enum, auto
 
 from steadyloop.config.schema import Role
 from steadyloop.config.spec import UnitSpec
+from steadyloop.diagnosis.detection import risk_per_scan, thresholds_for
 from steadyloop.scan.types import Command, Mode
 
 REQUESTED_MODE = "Mode.Requested"
@@ -14,6 +15,7 @@ REQUESTED_MODE = "Mode.Requested"
 _LARGEST = 1e30
 _SMALLEST = 1e-30
 _LIMIT_PRIORITY = 1000.0
+_BIAS_THRESHOLD = 2.0  # times the sensor's noise
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,16 @@ def _tuning(spec: UnitSpec) -> Iterator[Setting]:
     if explicit := config.diagnosis.explicit:
         for name in explicit.parameters:
             yield tuning(f"{name}_threshold", explicit.threshold, _SMALLEST)
+    if bias := config.diagnosis.bias:
+        for tag in spec.bias_sensors:
+            default = _BIAS_THRESHOLD * spec.measurements[tag].noise
+            yield tuning(f"{tag}_bias_threshold", bias.threshold.get(tag, default), _SMALLEST)
+    if glr := config.diagnosis.bank:
+        risk = risk_per_scan(glr.false_alarms_per_day, config.sample_time_s)
+        for test, value in (
+            thresholds_for(risk, len(spec.measurements), glr.window)._asdict().items()
+        ):
+            yield tuning(f"{test}_threshold", getattr(glr, f"{test}_threshold") or value, _SMALLEST)
     for name, value in spec.parameters.items():
         yield Setting(("Parameters", name), value, -_LARGEST, _LARGEST, "engineer")
 

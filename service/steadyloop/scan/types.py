@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from steadyloop.diagnosis.finding import Finding
+from steadyloop.diagnosis.finding import Verdict
 
 
 class Mode(IntEnum):
@@ -53,10 +53,10 @@ class ScanInputs:
 
 
 class Command(NamedTuple):
-    """A new value for a setting, which is named like its node: "CV.H1.Setpoint"."""
+    """A new value for a setting, or a call of a method. Either is named like its node."""
 
     key: str
-    value: float
+    value: float = 0.0
 
 
 class Demand(NamedTuple):
@@ -87,7 +87,7 @@ class ScanOutputs:
     statuses: Mapping[str, Status]
     estimates: Mapping[str, float]
     proposed: Mapping[str, float]
-    findings: Mapping[str, Finding]
+    verdict: Verdict
     settings: Mapping[str, float]
     iterations: int
     solve_failed: bool

@@ -1,4 +1,4 @@
-"""One unit and its scan: validate, estimate, diagnose, control, limit."""
+"""One unit and its scan: validate, diagnose, accommodate and estimate, control, limit."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,8 +8,10 @@ import numpy as np
 from steadyloop.config.spec import UnitSpec
 from steadyloop.estimation.disturbance_states import choose_disturbances
 from steadyloop.estimation.interface import Sample
-from steadyloop.estimation.observer import Estimate, Observer
+from steadyloop.estimation.observer import Observer
+from steadyloop.estimation.tracker import FilterChoice
 from steadyloop.model.arrays import Array
+from steadyloop.scan.accommodation import Accommodation, Picture
 from steadyloop.scan.diagnostics import Diagnostics
 from steadyloop.scan.ladder import Ladder, Proposal
 from steadyloop.scan.modes import WRITING, ModeMachine
@@ -28,15 +30,24 @@ class Unit:
         with spec.blame("estimator.disturbance_states"):
             disturbances = choose_disturbances(spec.process, estimator.disturbance_states)
         self._validator = Validator(spec)
-        self._diagnostics = Diagnostics(spec)
-        self._observer = Observer(
-            spec.process, disturbances, estimator.process_noise, estimator.response_scans
+        choice = FilterChoice(estimator.type, estimator.particles, estimator.process_noise)
+        self._diagnostics = Diagnostics(spec, choice)
+        self._accommodation = Accommodation(
+            spec.process,
+            Observer(spec.process, disturbances, choice, estimator.response_scans),
+            self._diagnostics.faults if spec.config.fault_tolerance else {},
+            self._diagnostics.memory,
         )
+        self._x = spec.process.x_nominal
         self._ladder = Ladder(spec, self.settings.values)
         self._modes = ModeMachine(latch=spec.config.return_after_shed == "operator")
         self._parameters = self._parameter_values()
         self._manual_keys = [f"MV.{tag}.Manual" for tag in spec.inputs]
-        self.faults = tuple(self._diagnostics.findings)
+        self._tracked = set(self._manual_keys)
+        self.faults = self._diagnostics.names
+        self._clears = {f"Faults.{name}.Clear": name for name in self.faults}
+        # A parameter's new nominal value replaces whatever change was found in the old one.
+        self._clears |= {f"Parameters.{name}": f"{name}_change" for name in spec.parameters}
 
     @np.errstate(all="ignore")  # every result is checked for being finite where it is used
     def scan(self, inputs: ScanInputs, commands: Iterable[Command] = ()) -> ScanOutputs:
@@ -46,14 +57,17 @@ class Unit:
         self._obey(commands, sample)
         requested = Mode(int(self.settings.values[REQUESTED_MODE]))
 
-        estimate = self._observer.step(sample) if sample else None
-        estimated = self._stopwatch()
-
-        if sample and estimate:
-            self._diagnostics.step(sample, estimate.x, self.settings.values)
+        if sample:
+            self._diagnostics.step(sample, self._x, self.settings.values)
+        verdict = self._diagnostics.verdict
         diagnosed = self._stopwatch()
 
-        proposal = self._propose(requested, readings, estimate)
+        picture = self._accommodation.step(sample, verdict) if sample else None
+        estimate = picture.estimate if picture else None
+        self._x = estimate.x if estimate else self._x
+        estimated = self._stopwatch()
+
+        proposal = self._propose(requested, readings, picture)
         controlled = self._stopwatch()
 
         demands = self._limit(proposal, sample)
@@ -63,6 +77,10 @@ class Unit:
         self._validator.note_written(write)
         if not write or requested is Mode.MANUAL:
             self._ladder.stand_by()
+        if self._modes.actual is not Mode.MANUAL:
+            self._tracked = set(self._manual_keys)
+        elif write:
+            self._tracked.clear()
 
         estimates = estimate.y.tolist() if estimate else [math.nan] * len(self.spec.measurements)
         return ScanOutputs(
@@ -70,44 +88,46 @@ class Unit:
             reason=self._modes.reason,
             write=write,
             values=readings.values | {tag: demand.value for tag, demand in write.items()},
-            statuses=readings.statuses,
+            statuses=self._diagnostics.statuses(readings.statuses),
             estimates=dict(zip(self.spec.measurements, estimates, strict=True)),
             proposed={tag: demand.value for tag, demand in demands.items()},
-            findings=self._diagnostics.findings,
+            verdict=verdict,
             settings=self.settings.values,
             iterations=proposal.iterations,
             solve_failed=proposal.solve_failed,
             seconds={
-                "estimate": estimated - started,
-                "diagnose": diagnosed - estimated,
-                "control": controlled - diagnosed,
+                "diagnose": diagnosed - started,
+                "estimate": estimated - diagnosed,
+                "control": controlled - estimated,
             },
         )
 
     def _obey(self, commands: Iterable[Command], sample: Sample | None) -> None:
         settings = self.settings
-        if sample and self._modes.actual is not Mode.MANUAL:  # so that Manual starts with no bump
-            settings.update(
-                dict(zip(self._manual_keys, self._in_force(sample).tolist(), strict=True))
-            )
+        if sample and self._tracked:  # so that Manual starts with no bump
+            now = zip(self._manual_keys, self._in_force(sample).tolist(), strict=True)
+            settings.update({key: value for key, value in now if key in self._tracked})
         before = settings.values
         for command in commands:
-            if settings.refusal(command) is None:
+            if command.key not in self._clears or command.key in settings.table:
+                if settings.refusal(command):
+                    continue
                 settings.update({command.key: command.value})
-                if command.key == REQUESTED_MODE:
-                    self._modes.acknowledge()
+            if fault := self._clears.get(command.key):
+                self._diagnostics.clear(fault)
+            elif command.key == REQUESTED_MODE:
+                self._modes.acknowledge()
+            self._tracked.discard(command.key)
         if settings.values is not before:
             self._ladder.configure(settings.values)
             self._parameters = self._parameter_values()
 
-    def _propose(self, requested: Mode, readings: Readings, estimate: Estimate | None) -> Proposal:
-        if readings.sample is None or readings.obstacle or requested is Mode.MONITOR:
+    def _propose(self, requested: Mode, readings: Readings, picture: Picture | None) -> Proposal:
+        if not (readings.sample and picture) or readings.obstacle or requested is Mode.MONITOR:
             return Proposal()
         if requested is Mode.MANUAL:
             return Proposal(np.array([self.settings.values[key] for key in self._manual_keys]))
-        proposal = self._ladder.propose(
-            estimate, readings.sample.y, self._in_force(readings.sample)
-        )
+        proposal = self._ladder.propose(picture, self._in_force(readings.sample))
         if proposal.inputs is not None and not np.isfinite(proposal.inputs).all():
             return Proposal(obstacle="the controller's output is not finite")
         return proposal

@@ -38,6 +38,8 @@ class Validator:
             self._plausible[tag] = (entry.range[0] - margin, entry.range[1] + margin)
         self._given = [*spec.inputs, *spec.disturbances]
         self._given_noise = np.array([d.noise for d in spec.disturbances.values()])
+        self._given_span = np.array([d.span for d in spec.disturbances.values()])
+        self._held = np.zeros(len(spec.disturbances), dtype=bool)
         quantity = {sensor.tag: sensor.quantity for sensor in self._process.sensors}
         # Control needs each input's read-back, and one sensor of each controlled quantity.
         self._vital = {
@@ -85,7 +87,10 @@ class Validator:
                 and abs(now[i] - command) <= _FOLLOWED * self._spec.tags[tag].span
             )
             spread[i] = abs(now[i] - before[i]) * (inputs.write_delay if ours else _UNKNOWN_TIMING)
-        spread[process.disturbances] += self._given_noise
+        # A value that is held for want of a reading could be anything.
+        held = np.isnan([values[tag] for tag in self._spec.disturbances])
+        spread[process.disturbances] += self._given_noise + self._given_span * (held | self._held)
+        self._held = held
         w = now.copy()
         w[process.disturbances] = before[process.disturbances]
         y = np.array([values[tag] for tag in self._spec.measurements])

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.diagnosis.finding import Verdict
 from steadyloop.studies.simulate import Step
 
 _BINS_PER_E = 200  # timings are kept in bins 0.5% wide, so memory does not grow with the run
@@ -21,6 +22,16 @@ class FaultEvent:
     start_s: float
     end_s: float | None
     magnitude: float
+    onset_s: float | None = None
+
+
+@dataclass
+class Tie:
+    """A time in which several faults explained the data equally well."""
+
+    between: list[str]
+    start_s: float
+    end_s: float | None = None
 
 
 class Timings:
@@ -45,7 +56,9 @@ class Timings:
 class Summary:
     def __init__(self, spec: UnitSpec) -> None:
         self._name = spec.config.name
+        self._sample_time_s = spec.config.sample_time_s
         self.events: list[FaultEvent] = []
+        self.ties: list[Tie] = []
         self._standing: dict[str, tuple[FaultEvent, deque[float]]] = {}
         self._squared_errors = dict.fromkeys(spec.config.controlled, 0.0)
         self._modes: Counter[str] = Counter()
@@ -61,17 +74,32 @@ class Summary:
         for tag in self._squared_errors:
             error = step.truth[tag] - outputs.settings[f"CV.{tag}.Setpoint"]
             self._squared_errors[tag] += error * error
-        for fault, finding in outputs.findings.items():
+        self._note_faults(step.time_s, outputs.verdict)
+        self._note_tie(step.time_s, outputs.verdict)
+
+    def _note_tie(self, time_s: float, verdict: Verdict) -> None:
+        suspects = verdict.suspects
+        if self.ties and self.ties[-1].end_s is None:
+            if self.ties[-1].between == suspects:
+                return
+            self.ties[-1].end_s = time_s
+        if suspects:
+            self.ties.append(Tie(suspects, time_s))
+
+    def _note_faults(self, time_s: float, verdict: Verdict) -> None:
+        for fault, finding in verdict.findings.items():
             if finding.active:
                 if fault not in self._standing:
-                    self.events.append(FaultEvent(fault, step.time_s, None, finding.magnitude))
+                    self.events.append(FaultEvent(fault, time_s, None, finding.magnitude))
+                    if not math.isnan(finding.age):
+                        self.events[-1].onset_s = time_s - finding.age * self._sample_time_s
                     self._standing[fault] = self.events[-1], deque(maxlen=_SIZES_KEPT)
                 event, sizes = self._standing[fault]
                 event.magnitude = finding.magnitude
                 sizes.append(finding.magnitude)
             elif fault in self._standing:
                 event, sizes = self._standing.pop(fault)
-                event.end_s, event.magnitude = step.time_s, statistics.median(sizes)
+                event.end_s, event.magnitude = time_s, statistics.median(sizes)
 
     def as_dict(self) -> dict[str, Any]:
         scans = self._modes.total()
@@ -81,6 +109,7 @@ class Summary:
             "unit": self._name,
             "scans": scans,
             "events": [asdict(event) for event in self.events],
+            "ties": [asdict(tie) for tie in self.ties],
             "rms_error": {tag: rms if math.isfinite(rms) else None for tag, rms in errors.items()},
             "scans_by_mode": dict(self._modes),
             "failed_solves": self._failed_solves,

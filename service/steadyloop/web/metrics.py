@@ -76,9 +76,16 @@ class UnitCollector(Collector):
             ("magnitude", "The fault's estimated size; 0 while it is not active."),
             ("statistic", "The evidence for the fault."),
             ("threshold", "The bar for that evidence."),
+            ("suspected", "1 while this fault and another explain the data equally well."),
         ):
-            values = {fault: getattr(f, name) for fault, f in snapshot.outputs.findings.items()}
+            values = {
+                fault: getattr(f, name) for fault, f in snapshot.outputs.verdict.findings.items()
+            }
             yield self._gauges(f"fault_{name}", text, "fault", values)
+        tests = snapshot.outputs.verdict.tests
+        for i, name in enumerate(("statistic", "threshold")):
+            values = {test: pair[i] for test, pair in tests.items()}
+            yield self._gauges(f"detection_{name}", f"A detection test's {name}.", "test", values)
 
     def _gauge(self, name: str, text: str, value: float) -> Metric:
         gauge = GaugeMetricFamily(f"steadyloop_{name}", text, labels=["unit"])

@@ -8,7 +8,8 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
     def reading(tag: str) -> str:
         return f"{tag} {outputs.values[tag]:#.4g} {spec.tags[tag].unit}".rstrip()
 
-    faults = [f"{name} ({f.magnitude:.4g})" for name, f in outputs.findings.items() if f.active]
+    verdict = outputs.verdict
+    faulty = any(finding.active for finding in verdict.findings.values())
     return " | ".join(
         [
             f"{outputs.mode.label}: {outputs.reason}" if outputs.reason else outputs.mode.label,
@@ -17,6 +18,6 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
                 for tag in spec.config.controlled
             ),
             ", ".join(map(reading, spec.inputs)),
-            f"FAULT {', '.join(faults)}" if faults else "no fault",
+            f"FAULT {verdict.describe()}" if faulty else verdict.describe(),
         ]
     )

@@ -1,0 +1,254 @@
+"""Detection, isolation and the guard, scan by scan.
+
+One observer follows the plant with the faults that stand. When its innovations fail a detection
+test, the last few windows are searched for a further change: a new fault, a new size, or a repair.
+That search gets a fixed budget of work a scan. A change that explains the data and has no rival
+joins the story. A deviation that outlasts a window with no such change is `unanticipated`; unknown
+disturbances then absorb it, and once a window it is checked whether they are still needed.
+"""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from steadyloop.diagnosis.detection import Thresholds, misfit, significance_for, statistics
+from steadyloop.diagnosis.fault_observer import (
+    Absorb,
+    Edit,
+    FaultObserver,
+    Record,
+    Repair,
+    Story,
+    innovations,
+)
+from steadyloop.diagnosis.finding import UNANTICIPATED, Fault, Finding, Verdict
+from steadyloop.diagnosis.isolation import Isolation, Work, retold
+from steadyloop.diagnosis.ruling import Judge, Outcome, Ruling
+from steadyloop.diagnosis.signatures import EARLIER
+from steadyloop.estimation.interface import Sample
+from steadyloop.estimation.tracker import FilterChoice
+from steadyloop.model.process import Process
+
+MEMORY_WINDOWS = 3
+
+_LOOKS_TO_AGREE = 2  # before `unanticipated` is raised or cleared
+_FADED = 2.0  # standard deviations from no fault
+
+
+@dataclass(frozen=True)
+class GlrSettings:
+    """`risk` is the chance of a false alarm in a scan; `drift` and `walks` are sd a sample."""
+
+    window: int
+    risk: float
+    choice: FilterChoice
+    steps_per_scan: int = 200
+    guard: bool = True
+    drift: Mapping[str, float] = field(default_factory=dict)
+    walks: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class _Case:
+    """An open investigation. Times count samples."""
+
+    opened: int
+    next_look: int
+    alarmed: int = 0
+    unexplained: int = 0
+    ruling: Ruling = field(default_factory=lambda: Ruling(Outcome.NOTHING))
+
+
+class GlrBank:
+    def __init__(self, process: Process, faults: Sequence[Fault], settings: GlrSettings) -> None:
+        self._faults, self._settings, self._window = faults, settings, settings.window
+        self._observer = FaultObserver(
+            process, faults, settings.choice, settings.window, settings.drift, settings.walks
+        )
+        self._records: deque[Record] = deque(maxlen=MEMORY_WINDOWS * settings.window)
+        self._recent = np.zeros((2, settings.window, len(process.sensors)))
+        self._significance = significance_for(
+            settings.risk, 2 * max(len(faults), 1) * settings.window
+        )
+        self._story: Story | None = None
+        self._now = self._settled_at = self._next_review = self._next_hint = self._quiet_reviews = 0
+        self._case: _Case | None = None
+        self._job: Work[None] | None = None
+        self._thresholds = Thresholds(math.inf, math.inf, math.inf)
+        self._pending: list[Edit] = []
+        self._sizes: dict[int, float] = {}
+        self._onsets: dict[int, int] = {}
+        self._faded: dict[int, int] = {}
+        self._gains: dict[int, float] = {}
+        self._jumps: dict[str, int] = {}
+        self._misfit = math.nan
+
+    def step(self, sample: Sample, thresholds: Thresholds, hint: bool = False) -> Verdict:
+        """Take in a sample. `hint` means that another method sees a fault that does not stand."""
+        self._now += 1
+        self._thresholds, self._jumps = thresholds, {}
+        self._follow(sample)
+        energy = mean = math.nan
+        if self._records and self._now >= self._settled_at:
+            energy, mean = statistics(*self._recent)
+            self._plan(energy > thresholds.energy or mean > thresholds.mean, hint)
+            self._work()
+        if self._story:
+            self._update_sizes(self._story)
+        tests = {"energy": (energy, thresholds.energy), "mean": (mean, thresholds.mean)}
+        investigating = self._case is not None and self._case.alarmed > 0
+        return Verdict(self._findings(sample), tests, self._jumps, investigating)
+
+    def clear(self, name: str) -> None:
+        """Take a fault as repaired. If it is not, it will be found again."""
+        if name == UNANTICIPATED:
+            self._pending.append(Absorb(on=False))
+        self._pending += [Repair(i) for i, fault in enumerate(self._faults) if fault.name == name]
+        self._case = self._job = None
+
+    def _follow(self, sample: Sample) -> None:
+        edits, self._pending = tuple(self._pending), []
+        record = self._story and self._observer.advance(self._story, sample, edits)
+        if record:
+            self._records.append(record)
+            self._story = record.after
+            self._recent[:, :-1] = self._recent[:, 1:]
+            self._recent[:, -1] = record.innovation.whitened, record.innovation.present
+            return
+        self._story = self._observer.start(sample, self._story) or self._story
+        self._pending = [*edits]
+        self._records.clear()
+        self._case = self._job = None
+        self._settled_at = self._now + self._window
+
+    def _plan(self, alarm: bool, hint: bool) -> None:
+        now = self._now
+        if self._case is None and (alarm or (hint and now >= self._next_hint)):
+            self._case, self._job = _Case(now, now), None
+            self._next_hint = now + self._window
+        if case := self._case:
+            case.alarmed += alarm
+            if self._job is None and now >= case.next_look:
+                self._job = self._investigate(case, alarm)
+        elif self._job is None and self._records[-1].after.absorbing and now >= self._next_review:
+            self._job = self._review()
+
+    def _work(self) -> None:
+        spent = 0.0
+        while self._job and spent < self._settings.steps_per_scan:
+            try:
+                spent += next(self._job)
+            except (StopIteration, np.linalg.LinAlgError):
+                self._job = None
+
+    def _investigate(self, case: _Case, alarm: bool) -> Work[None]:
+        records, taken = list(self._records), self._now
+        case.next_look = taken + min(1 + (taken - case.opened) // 4, self._window)
+        standing = records[-1].after.standing
+        stuck = {self._faults[i].slot for i in standing if self._faults[i].kind == "stuck"}
+        open_faults = [
+            i for i, f in enumerate(self._faults) if i in standing or f.slot not in stuck
+        ]
+        isolation = Isolation(self._observer, records, open_faults, self._significance)
+        found = (
+            (yield from isolation.explanations(pairs=self._settings.guard)) if open_faults else []
+        )
+        judge = Judge(
+            self._window,
+            self._significance,
+            self._thresholds.guard if self._settings.guard else None,
+        )
+        ruling = case.ruling = judge.rule(records, isolation.energy, found)
+        self._misfit = ruling.misfit
+        self._gains |= {
+            e.changes[0].fault: isolation.energy - e.energy for e in found if len(e.changes) == 1
+        }
+
+        first = taken - len(records) + 1  # the time of the first record
+        if ruling.outcome is Outcome.EXPLAINED and ruling.best:
+            self._adopt(records, taken, isolation.edits(ruling.best.changes, lasting=True))
+            for change in sorted(ruling.best.changes, key=lambda change: change.onset):
+                if change.onset == EARLIER:
+                    continue
+                if change.fault not in standing:
+                    self._onsets.setdefault(change.fault, first + change.onset)
+                if change.shape != "ramp":
+                    self._jumps[self._faults[change.fault].name] = self._now - first - change.onset
+        elif ruling.outcome in (Outcome.NOTHING, Outcome.UNEXPLAINED):
+            case.unexplained += 1
+            if case.alarmed > self._window and case.unexplained >= _LOOKS_TO_AGREE and alarm:
+                self._adopt(
+                    records, taken, {max(case.opened - self._window - first, 0): [Absorb(on=True)]}
+                )
+                self._quiet_reviews, self._next_review = (
+                    0,
+                    self._now + MEMORY_WINDOWS * self._window,
+                )
+            elif not alarm and (ruling.outcome is Outcome.NOTHING or records[-1].after.absorbing):
+                self._case = None
+        else:
+            case.unexplained = 0
+
+    def _review(self) -> Work[None]:
+        """See whether the records are explained without the unknown disturbances."""
+        records, taken = list(self._records), self._now
+        self._next_review = self._now + self._window
+        edits: dict[int, list[Edit]] = {
+            k: [Absorb(on=False)]
+            for k, r in enumerate(records)
+            if k == 0 or Absorb(on=True) in r.edits
+        }
+        plain = yield from retold(self._observer, records, edits)
+        settled = plain[len(plain) // MEMORY_WINDOWS :] if plain else None
+        self._misfit = (
+            misfit(*innovations(settled), self._thresholds.guard, self._window)
+            if settled
+            else math.inf
+        )
+        self._quiet_reviews = self._quiet_reviews + 1 if self._misfit <= 1 else 0
+        if self._quiet_reviews >= _LOOKS_TO_AGREE:
+            self._adopt(records, taken, edits)
+
+    def _adopt(self, looked_at: list[Record], taken: int, edits: dict[int, list[Edit]]) -> None:
+        """Make `edits` part of the story, up to the samples that have come since `taken`."""
+        newer = list(self._records)[len(self._records) - (self._now - taken) :]
+        records = [*looked_at, *newer]
+        records[min(edits) :] = self._observer.retell(records, edits)
+        self._case = None
+        if len(records) == len(looked_at) + self._now - taken:
+            self._records = deque(records, self._records.maxlen)
+            self._story = records[-1].after
+            self._recent[:] = innovations(records[-self._window :])
+
+    def _update_sizes(self, story: Story) -> None:
+        self._sizes = {}
+        for i in story.standing:
+            self._sizes[i], spread = self._observer.size(story, i)
+            faded = self._faults[i].kind != "stuck" and abs(self._sizes[i]) < _FADED * spread
+            self._faded[i] = self._faded.get(i, 0) + 1 if faded and self._case is None else 0
+            if self._faded[i] >= self._window:
+                self._pending.append(Repair(i))
+                self._faded[i] = 0
+        self._onsets = {i: onset for i, onset in self._onsets.items() if i in story.standing}
+
+    def _findings(self, sample: Sample) -> dict[str, Finding]:
+        suspects = self._case.ruling.suspects if self._case else frozenset()
+        findings = {}
+        for i, fault in enumerate(self._faults):
+            active = i in self._sizes
+            size = (
+                self._sizes[i] + (float(sample.w[fault.slot]) if fault.kind == "change" else 0.0)
+                if active
+                else 0.0
+            )
+            gain = self._gains.get(i, 0.0) if active or self._case else 0.0
+            age = self._now - self._onsets.get(i, math.nan) if active else math.nan
+            findings[fault.name] = Finding(
+                active, size, gain, self._significance, i in suspects, age
+            )
+        absorbing = self._story is not None and self._story.absorbing
+        left = self._misfit if absorbing or self._case else math.nan
+        return findings | {UNANTICIPATED: Finding(absorbing, 0.0, left, 1.0)}

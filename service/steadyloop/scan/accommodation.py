@@ -1,0 +1,113 @@
+"""Puts diagnosed faults into the controller's picture of the plant, without a bump.
+
+A biased reading is corrected, an offset or a changed parameter goes into the model, and a stuck
+input is replaced by its position. By the time of a verdict, the estimator has already bent its
+states to fit the fault. So the samples since the onset are taken in again, corrected; or, where the
+onset is not known, the bend is taken out as the correction goes in. The same is done when an
+engineer changes a parameter.
+"""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from steadyloop.diagnosis.finding import Fault, Verdict
+from steadyloop.estimation.interface import Belief, Sample
+from steadyloop.estimation.observer import Estimate, Observer
+from steadyloop.model.arrays import Array
+from steadyloop.model.process import Process
+
+Sizes = Mapping[str, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Picture:
+    """What the controller works from.
+
+    Attributes:
+        y: The readings, corrected.
+        stuck: Each stuck input's position, by its number.
+        reconfigured: A fault came, went or stepped in this scan.
+    """
+
+    estimate: Estimate | None
+    y: Array
+    stuck: Mapping[int, float]
+    reconfigured: bool = False
+
+
+class Accommodation:
+    """Accommodates `faults`, and keeps `memory` samples to take in again."""
+
+    def __init__(
+        self, process: Process, observer: Observer, faults: Mapping[str, Fault], memory: int
+    ) -> None:
+        self._offsets, self._observer, self._faults = process.offsets, observer, faults
+        self._past: deque[tuple[Belief | None, Sample, Sizes]] = deque(maxlen=memory)
+        self._sizes: Sizes = {}
+        self._parameters, self._nominal = process.parameters, process.w_nominal[process.parameters]
+
+    def step(self, sample: Sample, verdict: Verdict) -> Picture:
+        before, findings = self._sizes, verdict.findings
+        sizes = self._sizes = {n: findings[n].magnitude for n in self._faults if findings[n].active}
+        jumps = {n: ago for n, ago in verdict.jumps.items() if n in sizes or n in before}
+        if jumps:
+            self._rewind(jumps, sizes)
+        if before or sizes or (sample.w[self._parameters] != self._nominal).any():
+            self._hand_over(sample, _merged(before, sizes, jumps), sizes)
+        self._past.append((self._observer.belief, sample, sizes))
+        corrected = self._corrected(sample, sizes)
+        stuck = {
+            self._faults[n].slot: size
+            for n, size in sizes.items()
+            if self._faults[n].kind == "stuck"
+        }
+        reconfigured = bool(jumps) or before.keys() != sizes.keys()
+        return Picture(self._observer.step(corrected), corrected.y, stuck, reconfigured)
+
+    def _rewind(self, jumps: Mapping[str, int], sizes: Sizes) -> None:
+        redo = [self._past.pop() for _ in range(min(max(jumps.values()), len(self._past)))]
+        if redo:
+            self._observer.belief = redo[-1][0]
+        while redo:
+            ago = len(redo)
+            _, sample, then = redo.pop()
+            then = _merged(then, sizes, {name: n for name, n in jumps.items() if n >= ago})
+            self._past.append((self._observer.belief, sample, then))
+            self._observer.step(self._corrected(sample, then))
+
+    def _hand_over(self, sample: Sample, before: Sizes, sizes: Sizes) -> None:
+        # A bias that stood already is drifting, and its correction keeps the reading steady.
+        drifting = {n: 0 for n in before if n in sizes and self._faults[n].kind == "bias"}
+        old = sample.w.copy()
+        old[self._parameters], self._nominal = self._nominal, sample.w[self._parameters]
+        old = self._w(old, _merged(before, sizes, drifting))
+        change = self._w(sample.w, sizes) - old
+        if change.any():
+            old[self._offsets] = 0.0
+            self._observer.hand_over(old, change)
+
+    def _corrected(self, sample: Sample, sizes: Sizes) -> Sample:
+        if not sizes:
+            return sample
+        w, w_now = self._w(sample.w, sizes), self._w(sample.w_now, sizes)
+        y = sample.y - w[self._offsets]
+        w[self._offsets] = w_now[self._offsets] = 0.0
+        return replace(sample, y=y, w=w, w_now=w_now)
+
+    def _w(self, w: Array, sizes: Sizes) -> Array:
+        w = np.array(w)
+        for name in sorted(sizes, key=lambda name: self._faults[name].kind == "offset"):
+            fault = self._faults[name]
+            if fault.kind in ("stuck", "change"):
+                w[fault.slot] = sizes[name]
+            else:
+                w += sizes[name] * fault.direction
+        return w
+
+
+def _merged(old: Sizes, new: Sizes, names: Mapping[str, int]) -> Sizes:
+    """`old`, but with the faults in `names` as they are in `new`."""
+    return {n: s for n, s in old.items() if n not in names} | {n: new[n] for n in names if n in new}

@@ -26,9 +26,9 @@ from steadyloop.estimation.tracker import FilterChoice, Tracker
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
 
-_WALK_WINDOWS = 2  # a standing fault's size is followed within this many windows
+_WALK_WINDOWS = 2 / 3  # a standing fault's size is followed within this many windows
 _TREND_WINDOWS = 2
-_TREND_WALK = 3.0  # times a size's trend; the size then lags a ramp by a third of the noise
+_TREND_WALK = 3.0  # times a size's trend, so that the end of a ramp is followed too
 _ABSORBING_WINDOWS = 1 / 3
 _ABSORBING_SPREAD = 100  # steps of the walk
 _ONSET_TIMING = 0.5  # a fault starts at any time within its first sample
@@ -38,8 +38,8 @@ _ONSET_TIMING = 0.5  # a fault starts at any time within its first sample
 class Jump:
     """Fault number `fault` stands from here on, and its size changes by `amount` (sd `spread`).
 
-    `trend` is its change a sample; None holds it fixed. `along` is how far the estimate has been
-    misled, per unit of size, by a fault that began before the records do.
+    `trend` adds to its change a sample; None holds it fixed. `along` is how far the estimate has
+    been misled, per unit of size, by a fault that began before the records do.
     """
 
     fault: int
@@ -157,7 +157,7 @@ class FaultObserver:
         story = before
         for edit in edits:
             story = self._edit(story, edit, sample)
-        walks = np.zeros(self._system.size)
+        walks, drift = np.zeros((2, self._system.size))
         walks[self._nx : self._unknowns.start] = self._drift_walks
         if story.absorbing:  # the sizes then stand still, or they would share in the unknown fault
             walks[self._unknowns] = self._unknown_walks
@@ -165,12 +165,14 @@ class FaultObserver:
             for i, trend in story.standing.items():
                 if trend is not None and (usual := self._usual_walks[i]):
                     walks[self.sizes.start + i] = max(usual, _TREND_WALK * abs(trend))
+                    drift[self.sizes.start + i] = trend
         seen = self._seen(sample, story.standing)
-        result = self._tracker.advance(story.belief, seen, walks[self._nx :], exact_timing=False)
+        belief = story.belief.shifted(drift) if story.standing else story.belief
+        result = self._tracker.advance(belief, seen, walks[self._nx :], exact_timing=False)
         if result is None:
             return None
         prior, belief, innovation = result
-        moved = (belief.mean - prior.mean)[self.sizes].tolist()
+        moved = (belief.mean - story.belief.mean)[self.sizes].tolist()
         trends = {
             i: None if trend is None else trend + self._trend_gain * (moved[i] - trend)
             for i, trend in story.standing.items()
@@ -239,7 +241,9 @@ class FaultObserver:
             amount = edit.amount
             belief = story.belief.shifted(amount * along + (0.0 if standing else command) * unit)
             belief = belief.widened(edit.spread**2 * np.outer(along, along))
-            trends[edit.fault] = edit.trend or trends.get(edit.fault, edit.trend)
+            trends.setdefault(edit.fault, None)
+            if edit.trend is not None:
+                trends[edit.fault] = (trends[edit.fault] or 0.0) + edit.trend
         if edit.along is None:
             push = self._system.step(belief.mean, self._seen(sample, trends).w)[1][:, i] - unit
             belief = belief.widened((_ONSET_TIMING * amount) ** 2 * np.outer(push, push))

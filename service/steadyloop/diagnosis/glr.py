@@ -35,6 +35,7 @@ from steadyloop.model.process import Process
 MEMORY_WINDOWS = 3
 
 _LOOKS_TO_AGREE = 2  # before `unanticipated` is raised or cleared
+_DOUBTFUL_WINDOWS = 5
 _FADED = 2.0  # standard deviations from no fault
 
 
@@ -73,6 +74,7 @@ class GlrBank:
         self._significance = significance_for(
             settings.risk, 2 * max(len(faults), 1) * settings.window
         )
+        self._stuck = frozenset(i for i, fault in enumerate(faults) if fault.kind == "stuck")
         self._story: Story | None = None
         self._now = self._settled_at = self._next_review = self._next_hint = self._quiet_reviews = 0
         self._case: _Case | None = None
@@ -148,7 +150,7 @@ class GlrBank:
         records, taken = list(self._records), self._now
         case.next_look = taken + min(1 + (taken - case.opened) // 4, self._window)
         standing = records[-1].after.standing
-        stuck = {self._faults[i].slot for i in standing if self._faults[i].kind == "stuck"}
+        stuck = {self._faults[i].slot for i in self._stuck if i in standing}
         open_faults = [
             i for i, f in enumerate(self._faults) if i in standing or f.slot not in stuck
         ]
@@ -156,11 +158,8 @@ class GlrBank:
         found = (
             (yield from isolation.explanations(pairs=self._settings.guard)) if open_faults else []
         )
-        judge = Judge(
-            self._window,
-            self._significance,
-            self._thresholds.guard if self._settings.guard else None,
-        )
+        guard = self._thresholds.guard if self._settings.guard else None
+        judge = Judge(self._window, self._significance, guard, self._stuck)
         ruling = case.ruling = judge.rule(records, isolation.energy, found)
         self._misfit = ruling.misfit
         self._gains |= {
@@ -177,9 +176,14 @@ class GlrBank:
                     self._onsets.setdefault(change.fault, first + change.onset)
                 if change.shape != "ramp":
                     self._jumps[self._faults[change.fault].name] = self._now - first - change.onset
-        elif ruling.outcome in (Outcome.NOTHING, Outcome.UNEXPLAINED):
+        elif ruling.outcome in (Outcome.NOTHING, Outcome.UNEXPLAINED, Outcome.DOUBTFUL):
             case.unexplained += 1
-            if case.alarmed > self._window and case.unexplained >= _LOOKS_TO_AGREE and alarm:
+            patience = _DOUBTFUL_WINDOWS if ruling.outcome is Outcome.DOUBTFUL else 1
+            if (
+                case.alarmed > patience * self._window
+                and case.unexplained >= _LOOKS_TO_AGREE
+                and alarm
+            ):
                 self._adopt(
                     records, taken, {max(case.opened - self._window - first, 0): [Absorb(on=True)]}
                 )
@@ -224,10 +228,12 @@ class GlrBank:
             self._recent[:] = innovations(records[-self._window :])
 
     def _update_sizes(self, story: Story) -> None:
-        self._sizes = {}
+        before, self._sizes = self._sizes, {}
         for i in story.standing:
-            self._sizes[i], spread = self._observer.size(story, i)
-            faded = self._faults[i].kind != "stuck" and abs(self._sizes[i]) < _FADED * spread
+            size, spread = self._observer.size(story, i)
+            faded = i not in self._stuck and abs(size) < _FADED * spread
+            if i in before or not faded:  # one wild reading is a step and its undoing
+                self._sizes[i] = size
             self._faded[i] = self._faded.get(i, 0) + 1 if faded and self._case is None else 0
             if self._faded[i] >= self._window:
                 self._pending.append(Repair(i))

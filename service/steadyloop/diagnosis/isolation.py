@@ -39,10 +39,10 @@ _MOST_RUNS = 4
 _WORTH_A_RUN = 3.0  # energy
 _SIGNATURE_WORK = 0.25  # a record's share of a signature, against an observer step
 _KEPT_SPREAD = 5.0  # standard errors
-_BEYOND_RANGE = 0.25  # of its span: how far out an input can stick
+_BEYOND_RANGE = 0.1  # of its span: how far out an input can stick
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Explanation:
     """`energy` is J over all the records; `records` are its own observer's, if that was run."""
 
@@ -53,6 +53,10 @@ class Explanation:
     @property
     def onset(self) -> int:
         return max(min(change.onset for change in self.changes), 0)
+
+    @property
+    def is_one_fault_twice(self) -> bool:
+        return len({change.fault for change in self.changes}) < len(self.changes)
 
     def score(self, significance: float) -> float:
         """Lower is better. Each change must pay for itself."""
@@ -94,7 +98,11 @@ class Isolation:
             bar = min(signatures.fit([change])[1] for change in alone.values())
             hopeful = [pair for pair in both if pair.energy < bar - self._significance / 2]
             found += yield from self._refine(hopeful, _MOST_PAIRS)
-        return self._ranked(found)
+            found += [pair for pair in both if pair.is_one_fault_twice and pair not in hopeful]
+        found = self._ranked(found)
+        # A linear fit may flatter: only what an observer has confirmed can come first.
+        confirmed = next((i for i, fit in enumerate(found) if fit.records is not None), 0)
+        return found[confirmed : confirmed + 1] + found[:confirmed] + found[confirmed + 1 :]
 
     def edits(self, changes: Sequence[Change], lasting: bool) -> dict[int, list[Edit]]:
         """`changes` as edits: at fixed sizes to try them, or `lasting`, with sizes that adapt."""
@@ -109,10 +117,11 @@ class Isolation:
                 amount = change.size + self._profiles.steps(change)[0][change.onset + 1]
                 spread = _KEPT_SPREAD * change.error if lasting else 0.0
                 here.append(Jump(fault, amount, spread, 0.0 if lasting else None, along))
+            elif lasting:
+                here.append(Jump(fault, 0.0, _KEPT_SPREAD * change.error, change.size))
             else:
-                trend = change.size if lasting else None
                 for later in range(k, len(self._records)):
-                    edits.setdefault(later, []).append(Jump(fault, change.size, 0.0, trend))
+                    edits.setdefault(later, []).append(Jump(fault, change.size))
         return edits
 
     def _pair(

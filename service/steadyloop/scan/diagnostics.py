@@ -19,7 +19,7 @@ from steadyloop.model.arrays import Array
 from steadyloop.scan.faults import listed_faults
 from steadyloop.scan.types import Status
 
-_BIAS_WALK = 0.05  # of the sensor's noise, a sample
+_BIAS_WALK = 0.15  # of the sensor's noise, a sample
 
 
 class Diagnostics:
@@ -46,18 +46,12 @@ class Diagnostics:
                 )
         walks = {}
         if config.bias and self._sensors:
-            for tag in self._sensors:
-                walks[f"{tag}_bias"] = config.bias.walk.get(
-                    tag, _BIAS_WALK * spec.measurements[tag].noise
-                )
+            faults = [self.faults[f"{tag}_bias"] for tag in self._sensors]
+            usual = {tag: _BIAS_WALK * spec.measurements[tag].noise for tag in self._sensors}
+            sizes = [config.bias.walk.get(*pair) for pair in usual.items()]
             with spec.blame("diagnosis.bias.sensors"):
-                self._bias = SensorBiasDetector(
-                    process,
-                    [self.faults[name] for name in walks],
-                    [*walks.values()],
-                    config.drift,
-                    choice,
-                )
+                self._bias = SensorBiasDetector(process, faults, sizes, config.drift, choice)
+            walks = {f"{tag}_bias": walk for tag, walk in config.bias.walk.items()}
         if glr := config.bank:
             kind = glr.estimator or ("ukf" if self._bias and choice.kind == "ekf" else choice.kind)
             settings = GlrSettings(

@@ -1,0 +1,70 @@
+"""The papers' cases, one seed each. benchmarks/fault_campaign.py varies seeds, times and sizes."""
+
+import numpy as np
+import pytest
+
+from support.units import Run, event, scenario, unit
+
+SINGLE = ["measurements.V_2.enabled=false", "measurements.Ca_2.enabled=false"]
+
+
+@pytest.mark.parametrize(("tag", "position"), [("MIW", 0.0), ("CFF", 359.0)])
+def test_the_mill_names_a_stuck_input_and_still_grinds_finer(tag, position):
+    story = scenario(
+        9000, event("stuck", tag, position, 2880), event("setpoint", "PSE", 0.7687, 3600)
+    )
+    run = Run(unit("mill"), story)
+    [found] = run.events
+    assert found.fault == f"{tag}_stuck"
+    assert found.start_s <= 2880 + 600
+    assert found.magnitude == pytest.approx(position, abs=0.5)
+    assert run.true("PSE")[-180:].mean() == pytest.approx(0.7687, rel=0.01)
+
+
+def test_on_the_mill_the_guard_prevents_a_wrong_diagnosis_that_would_cost_control():
+    story = scenario(7200, event("parameter", "phi_f", 23.656, 2880))
+    guarded, forced = (
+        Run(unit("mill", f"diagnosis.glr.guard={g}"), story) for g in ("true", "false")
+    )
+    assert guarded.faults == {"unanticipated"}
+    assert forced.faults & {"MIW_stuck", "CFF_stuck"}
+    assert guarded.result["rms_error"]["PSE"] < forced.result["rms_error"]["PSE"]
+
+
+@pytest.mark.parametrize("overrides", [[], SINGLE])
+@pytest.mark.parametrize("story", ["paper", "ageing"])
+def test_the_reactors_biases_are_sized_and_cost_a_tenth_of_the_error(overrides, story):
+    run = Run(unit("cstr-jacketed", *overrides), story)
+    naive = Run(unit("cstr-jacketed", *overrides, "fault_tolerance=false"), story)
+    assert len(run.events) == 2
+    assert {e.fault: e.magnitude for e in run.events} == pytest.approx(
+        {"V_bias": 6, "Ca_bias": 0.05}, rel=0.05
+    )
+    for tag in ("V", "Ca"):
+        assert run.result["rms_error"][tag] < naive.result["rms_error"][tag] / 10
+
+
+def test_a_bias_on_the_second_sensor_is_not_blamed_on_the_first():
+    run = Run(unit("cstr-jacketed"), scenario(2700, event("bias", "V_2", 3, 900)))
+    assert run.faults == {"V_2_bias"}
+
+
+@pytest.mark.parametrize("overrides", [[], SINGLE])
+def test_wrong_kinetics_are_not_blamed_on_a_sensor(overrides):
+    run = Run(unit("cstr-jacketed", "simulator.mismatch.k0=0.05", *overrides), "healthy")
+    assert run.faults <= {"k0_change", "unanticipated"}
+
+
+@pytest.mark.parametrize("name", ["mill", "cstr-jacketed"])
+def test_healthy_setpoint_changes_raise_nothing(name):
+    run = Run(unit(name), "healthy")
+    assert (run.events, run.result["failed_solves"]) == ([], 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "tag", "setpoint"), [("mill", "PSE", 0.69), ("cstr-jacketed", "T", 603)]
+)
+def test_the_fallback_loops_hold_the_plant(name, tag, setpoint):
+    spec = unit(name, "controller.type=pid", "estimator.type=ekf", "diagnosis={}")
+    run = Run(spec, scenario(14400, event("setpoint", tag, setpoint, 900)))
+    assert np.abs(run.true(tag)[-300:] / setpoint - 1).max() < 0.01

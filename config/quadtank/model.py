@@ -8,7 +8,8 @@ GRAVITY = 981.0  # cm/s²
 
 
 def outflow(area, level):
-    return area * ca.sqrt(2 * GRAVITY * ca.fmax(level, 1e-6))
+    # The root's slope is infinite at zero, so the last 0.4 mm drain in proportion to the level.
+    return area * level * ca.sqrt(2 * GRAVITY / ca.fmax(level, 0.04))
 
 
 def equations(v):

@@ -55,8 +55,8 @@ def test_a_mistake_is_reported_by_file_key_and_cause(tmp_path, old, new, message
     ("old", "new", "message"),
     [
         ("def outflow(area, level):", "def outflow(area, level)", r"line 10: expected ':'"),
-        ("ca.sqrt", "ca.sqroot", r"line 11: AttributeError"),
-        ("ca.fmax", "max", r"line 11: .*use ca.if_else"),
+        ("ca.sqrt", "ca.sqroot", r"line 12: AttributeError"),
+        ("ca.fmax", "max", r"line 12: .*use ca.if_else"),
         ("v.k2", "v.K2", r"line \d+: equations: 'K2' is not declared; did you mean 'k2'"),
         ("GRAVITY = 981.0", "raise SystemExit", r"line 7: SystemExit"),
         ("model = Model", "plant = Model", r"must set `model"),

@@ -55,8 +55,9 @@ class Explanation:
         return max(min(change.onset for change in self.changes), 0)
 
     @property
-    def is_one_fault_twice(self) -> bool:
-        return len({change.fault for change in self.changes}) < len(self.changes)
+    def is_one_bent_ramp(self) -> bool:
+        one_fault = len({change.fault for change in self.changes}) < len(self.changes)
+        return one_fault and any(change.shape == "ramp" for change in self.changes)
 
     def score(self, significance: float) -> float:
         """Lower is better. Each change must pay for itself."""
@@ -98,7 +99,7 @@ class Isolation:
             bar = min(signatures.fit([change])[1] for change in alone.values())
             hopeful = [pair for pair in both if pair.energy < bar - self._significance / 2]
             found += yield from self._refine(hopeful, _MOST_PAIRS)
-            found += [pair for pair in both if pair.is_one_fault_twice and pair not in hopeful]
+            found += [pair for pair in both if pair.is_one_bent_ramp and pair not in hopeful]
         found = self._ranked(found)
         # A linear fit may flatter: only what an observer has confirmed can come first.
         confirmed = next((i for i, fit in enumerate(found) if fit.records is not None), 0)

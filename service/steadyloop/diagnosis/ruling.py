@@ -100,7 +100,7 @@ class Judge:
         return [
             other
             for other in found
-            if other.score(self.significance) < bar + self.significance * other.is_one_fault_twice
+            if other.score(self.significance) < bar + self.significance * other.is_one_bent_ramp
         ]
 
     def _misfit(self, explanation: Explanation, guard: float) -> float:

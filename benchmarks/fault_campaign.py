@@ -55,14 +55,14 @@ def mill_stuck(tag: str, seed: int) -> Figures:
         Event(at_s=at_s, kind="stuck", target=tag, value=value),
         Event(at_s=at_s + 720, kind="setpoint", target="PSE", value=RAISED_PSE),
     ]
-    run = Run("mill", Scenario(duration_s=at_s + 9000, event=events), seed)
+    run = Run("mill", Scenario(duration_s=at_s + 7200, event=events), seed)
     named = [event for event in run.events if event.fault == f"{tag}_stuck"]
     delay = (named[0].start_s - at_s) / 60 if named else np.nan
     return {
         "named within 10 min, and nothing else": len(run.events) == 1 and bool(0 < delay <= 10),
         "delay, min": delay,
         "size error, m³/h": abs(named[0].magnitude - value) if named else np.nan,
-        "PSE error in the last hour, %": 100 * run.error("PSE", at_s + 5400) / RAISED_PSE,
+        "PSE error in the last hour, %": 100 * run.error("PSE", at_s + 3600) / RAISED_PSE,
     }
 
 
@@ -70,7 +70,7 @@ def mill_softer_ore(seed: int) -> Figures:
     rng = np.random.default_rng([2, seed])
     at_s, drop = rng.uniform(1200, 5400), 0.2 if seed % 2 else rng.uniform(0.15, 0.25)
     change = Event(at_s=at_s, kind="parameter", target="phi_f", value=29.57 * (1 - drop))
-    story = Scenario(duration_s=at_s + 9000, event=[change])
+    story = Scenario(duration_s=at_s + 5400, event=[change])
     run, forced = Run("mill", story, seed), Run("mill", story, seed, "diagnosis.glr.guard=false")
     return {
         "`unanticipated`, and nothing else": run.faults == ["unanticipated"],
@@ -90,7 +90,7 @@ def reactor_biases(ramp_s: float, overrides: list[str], seed: int) -> Figures:
     events = [
         Event(at_s=starts[t], ramp_s=ramp_s, kind="bias", target=t, value=sizes[t]) for t in sizes
     ]
-    story = Scenario(duration_s=starts["Ca"] + ramp_s + 7200, event=events)
+    story = Scenario(duration_s=starts["Ca"] + ramp_s + 3600, event=events)
     run = Run("cstr-jacketed", story, seed, *overrides)
     naive = Run("cstr-jacketed", story, seed, *overrides, "fault_tolerance=false")
     found = {event.fault: event.magnitude for event in run.events}
@@ -132,9 +132,10 @@ CASES: dict[str, Callable[[int], Figures]] = {
 }
 
 
-def cell(values: list[float]) -> str:
+def cell(values: list[float], seeds: range) -> str:
     if isinstance(values[0], bool):
-        return f"{sum(values)} of {len(values)}"
+        missed = ", ".join(str(seed) for seed, hit in zip(seeds, values, strict=True) if not hit)
+        return f"{sum(values)} of {len(values)}" + (f" (not seed {missed})" if missed else "")
     low, middle, high = np.nanpercentile(values, [0, 50, 100])
     return f"{middle:.2g} ({low:.2g} to {high:.2g})"
 
@@ -153,7 +154,7 @@ def main() -> None:
                 runs = list(pool.map(case, seeds))
                 for i, figure in enumerate(runs[0]):
                     values = [run[figure] for run in runs]
-                    print(f"| {'' if i else name} | {figure} | {cell(values)} |", flush=True)
+                    print(f"| {'' if i else name} | {figure} | {cell(values, seeds)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def test_the_tests_exceed_their_thresholds_as_often_as_stated():
     limits = thresholds_for(0.02, sensors=3, window=10)
     windows = np.random.default_rng(0).standard_normal((20_000, 10, 3))
     values = np.array([statistics(window, np.ones((10, 3))) for window in windows])
-    assert (values > limits[:2]).mean(axis=0) == pytest.approx([0.01, 0.01], abs=0.003)
+    assert (values > limits[:2]).mean(axis=0) == pytest.approx([0.01, 0.005], abs=0.002)
 
 
 def test_thresholds_follow_from_the_false_alarm_rate_unless_they_are_given():

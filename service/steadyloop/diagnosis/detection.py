@@ -3,8 +3,9 @@
     energy = sum e'e             ~ chi-square(N m)
     mean   = |sum e|^2 / N       ~ chi-square(m)
 
-for m sensors. The first sees any change; the second sees a small lasting one much sooner. Both
-assume that the filter's noise levels cover the plant's noise and the model's error.
+for m sensors. The first sees any change; the second sees a small lasting one much sooner, and is
+taken over a longer span too. Both assume that the filter's noise levels cover the plant's noise
+and the model's error.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ def risk_per_scan(false_alarms_per_day: float, sample_time_s: float) -> float:
 def thresholds_for(risk: float, sensors: int, window: int) -> Thresholds:
     return Thresholds(
         float(chdtri(sensors * window, risk / 2)),
-        float(chdtri(sensors, risk / 2)),
+        float(chdtri(sensors, risk / 4)),
         float(chdtri(sensors * window, max(_GUARD_RISK, risk))),
     )
 

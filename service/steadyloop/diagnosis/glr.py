@@ -59,6 +59,7 @@ class _Case:
     opened: int
     next_look: int
     alarmed: int = 0
+    sharp: int = 0  # alarms of the last window alone
     unexplained: int = 0
     ruling: Ruling = field(default_factory=lambda: Ruling(Outcome.NOTHING))
 
@@ -70,7 +71,7 @@ class GlrBank:
             process, faults, settings.choice, settings.window, settings.drift, settings.walks
         )
         self._records: deque[Record] = deque(maxlen=MEMORY_WINDOWS * settings.window)
-        self._recent = np.zeros((2, settings.window, len(process.sensors)))
+        self._recent = np.zeros((2, MEMORY_WINDOWS * settings.window, len(process.sensors)))
         self._significance = significance_for(
             settings.risk, 2 * max(len(faults), 1) * settings.window
         )
@@ -95,8 +96,10 @@ class GlrBank:
         self._follow(sample)
         energy = mean = math.nan
         if self._records and self._now >= self._settled_at:
-            energy, mean = statistics(*self._recent)
-            self._plan(energy > thresholds.energy or mean > thresholds.mean, hint)
+            energy, mean = statistics(*self._recent[:, -self._window :])
+            sharp = energy > thresholds.energy or mean > thresholds.mean
+            mean = max(mean, statistics(*self._recent)[1])
+            self._plan(sharp or mean > thresholds.mean, sharp, hint)
             self._work()
         if self._story:
             self._update_sizes(self._story)
@@ -123,16 +126,18 @@ class GlrBank:
         self._story = self._observer.start(sample, self._story) or self._story
         self._pending = [*edits]
         self._records.clear()
+        self._recent.fill(0.0)
         self._case = self._job = None
         self._settled_at = self._now + self._window
 
-    def _plan(self, alarm: bool, hint: bool) -> None:
+    def _plan(self, alarm: bool, sharp: bool, hint: bool) -> None:
         now = self._now
         if self._case is None and (alarm or (hint and now >= self._next_hint)):
             self._case, self._job = _Case(now, now), None
             self._next_hint = now + self._window
         if case := self._case:
             case.alarmed += alarm
+            case.sharp += sharp
             if self._job is None and now >= case.next_look:
                 self._job = self._investigate(case, alarm)
         elif self._job is None and self._records[-1].after.absorbing and now >= self._next_review:
@@ -178,19 +183,14 @@ class GlrBank:
                     self._jumps[self._faults[change.fault].name] = self._now - first - change.onset
         elif ruling.outcome in (Outcome.NOTHING, Outcome.UNEXPLAINED, Outcome.DOUBTFUL):
             case.unexplained += 1
-            patience = _DOUBTFUL_WINDOWS if ruling.outcome is Outcome.DOUBTFUL else 1
-            if (
-                case.alarmed > patience * self._window
-                and case.unexplained >= _LOOKS_TO_AGREE
-                and alarm
-            ):
-                self._adopt(
-                    records, taken, {max(case.opened - self._window - first, 0): [Absorb(on=True)]}
-                )
-                self._quiet_reviews, self._next_review = (
-                    0,
-                    self._now + MEMORY_WINDOWS * self._window,
-                )
+            lasting = case.alarmed > _DOUBTFUL_WINDOWS * self._window or (
+                case.sharp > self._window and ruling.outcome is not Outcome.DOUBTFUL
+            )
+            if lasting and alarm and case.unexplained >= _LOOKS_TO_AGREE:
+                onset = max(case.opened - self._window - first, 0)
+                self._adopt(records, taken, {onset: [Absorb(on=True)]})
+                self._quiet_reviews = 0
+                self._next_review = self._now + MEMORY_WINDOWS * self._window
             elif not alarm and (ruling.outcome is Outcome.NOTHING or records[-1].after.absorbing):
                 self._case = None
         else:
@@ -225,7 +225,7 @@ class GlrBank:
         if len(records) == len(looked_at) + self._now - taken:
             self._records = deque(records, self._records.maxlen)
             self._story = records[-1].after
-            self._recent[:] = innovations(records[-self._window :])
+            self._recent[:, -len(self._records) :] = innovations(self._records)
 
     def _update_sizes(self, story: Story) -> None:
         before, self._sizes = self._sizes, {}

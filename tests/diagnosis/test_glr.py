@@ -34,7 +34,8 @@ def test_each_kind_of_fault_is_named_sized_and_dated_by_each_estimator(
     story = scenario(800, event(kind, fault.split("_")[0], value, 402))
     [found] = Run(tank(f"diagnosis.glr.estimator={estimator}"), story).events
     assert (found.fault, found.end_s) == (fault, None)
-    assert found.start_s < 402 + 100
+    # While the controller ramps its command, a stuck input ties with a ramping offset.
+    assert found.start_s < 402 + (150 if kind == "stuck" else 100)
     assert found.onset_s == pytest.approx(405, abs=10)
     assert found.magnitude == pytest.approx(value, rel=0.05)
 
@@ -187,3 +188,18 @@ def test_isolation_keeps_to_its_budget_of_work(monkeypatch):
         most.append(len(steps))
     assert outputs.verdict.findings["v1_offset"].active
     assert sorted(most)[-2] <= 21  # the largest is the one scan that adopts the verdict
+
+
+def test_a_bias_that_is_cleared_too_soon_is_found_again_with_its_evidence():
+    loop = Loop(tank(), event("bias", "H1", 0.5, 200))
+    loop.run(100)
+    loop.scan({"Faults.H1_bias.Clear": 0})
+    finding = loop.run(60)[-1].verdict.findings["H1_bias"]
+    assert finding.magnitude == pytest.approx(0.5, abs=0.03)
+    assert finding.statistic > finding.threshold
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_end_of_an_unanticipated_fault_is_not_taken_for_a_stuck_input(seed):
+    story = scenario(2400, event("parameter", "k1", 2.6, 300, until_s=1200))
+    assert Run(tank(faults='["v1_stuck"]'), story, seed).faults == {"unanticipated"}

@@ -68,3 +68,36 @@ def test_the_fallback_loops_hold_the_plant(name, tag, setpoint):
     spec = unit(name, "controller.type=pid", "estimator.type=ekf", "diagnosis={}")
     run = Run(spec, scenario(14400, event("setpoint", tag, setpoint, 900)))
     assert np.abs(run.true(tag)[-300:] / setpoint - 1).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "upset", [("parameter", "Tj0", 538), ("offset", "Fj", 8), ("offset", "Fo", 2)]
+)
+def test_an_unlisted_upset_leaves_no_instrument_blamed_and_the_reactor_on_its_setpoints(
+    upset, seed
+):
+    run = Run(unit("cstr-jacketed"), scenario(4500, event(*upset, 600)), seed)
+    assert [e.fault for e in run.events if e.end_s is None] == ["unanticipated"]
+    assert not any(fault.endswith("_bias") for fault in run.faults)
+    assert np.abs(run.true("T") - 600).max() < 1.5
+    assert run.true("V")[-50:].mean() == pytest.approx(48, abs=0.1)
+
+
+def test_an_offset_in_the_sump_water_is_not_taken_for_a_stuck_pump():
+    assert Run(unit("mill"), scenario(2400, event("offset", "SFW", 6, 600))).faults == {
+        "unanticipated"
+    }
+
+
+def test_a_bias_that_is_there_from_the_start_is_named():
+    [found] = Run(unit("cstr-jacketed"), scenario(900, event("bias", "V", 6))).events
+    assert (found.fault, found.magnitude) == ("V_bias", pytest.approx(6, rel=0.05))
+
+
+def test_an_input_that_is_stuck_from_the_start_is_named_once_its_rival_has_moved():
+    run = Run(
+        unit("mill"), scenario(1800, event("stuck", "MIW", 0), event("setpoint", "PSE", 0.72, 1200))
+    )
+    assert run.result["ties"][0]["between"] == ["MIW_stuck", "CFF_stuck"]
+    assert run.faults == {"MIW_stuck"}

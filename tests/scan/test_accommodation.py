@@ -40,7 +40,8 @@ def test_a_biased_sensor_is_corrected_only_with_fault_tolerance(controller):
 def test_pi_takes_a_corrected_reading_without_a_kick():
     run = Run(tank("controller.type=pid"), scenario(600, event("bias", "H1", 1.0, 300)))
     k = round(run.events[0].start_s / 5)
-    assert abs(run.value("v1")[k] - run.value("v1")[k - 1]) < 0.1
+    integral_step = 1.0 * 5 / 40 * (12.3 - run.true("H1")[k])
+    assert run.value("v1")[k] - run.value("v1")[k - 1] == pytest.approx(integral_step, abs=0.01)
 
 
 @pytest.mark.parametrize("overrides", [[], ALL_METHODS])

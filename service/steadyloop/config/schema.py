@@ -194,7 +194,7 @@ class Glr(Table):
     guard: bool = True
     min_size: dict[str, NotNegative] = Field(default_factory=dict)
     walk: dict[str, NotNegative] = Field(default_factory=dict)
-    steps_per_scan: Annotated[int, Field(ge=20)] = 200
+    steps_per_scan: Annotated[int, Field(ge=20)] = 100
 
 
 class Diagnosis(Table):

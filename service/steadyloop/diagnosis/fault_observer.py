@@ -31,6 +31,7 @@ _TREND_WINDOWS = 2
 _TREND_WALK = 3.0  # times a size's trend, so that the end of a ramp is followed too
 _ABSORBING_WINDOWS = 1 / 3
 _ABSORBING_SPREAD = 100  # steps of the walk
+_LONG_AGO = 256  # samples
 _ONSET_TIMING = 0.5  # a fault starts at any time within its first sample
 
 
@@ -72,6 +73,7 @@ class Story:
     belief: Belief
     standing: Mapping[int, float | None]
     absorbing: bool = False
+    fresh: bool = False  # it has seen only the sample that it started from
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,16 @@ class Record:
         C = whiten(cholesky(self.innovation.covariance), C * self.innovation.present[:, None])
         shows = C @ A
         return shows, A - self.prior.covariance @ C.T @ shows
+
+    def misled_by(self, errors: Array) -> Array:
+        """What these constant errors, a column each, had done to the estimate by now."""
+        if self.before.fresh:
+            C = self.system.measure(self.start, self.seen.w_now)[1]
+            weighted = C.T * self.innovation.present / self.system.noise_variance
+            misled: Array = errors - self.before.belief.covariance @ weighted @ C @ errors
+        else:
+            misled = np.linalg.matrix_power(self.error_dynamics[1], _LONG_AGO) @ errors
+        return misled if np.isfinite(misled).all() else errors
 
 
 class FaultObserver:
@@ -150,7 +162,7 @@ class FaultObserver:
         )
         if belief is None:
             return None
-        return replace(last, belief=belief) if last else Story(belief, {})
+        return replace(last or Story(belief, {}), belief=belief, fresh=True)
 
     def advance(self, before: Story, sample: Sample, edits: tuple[Edit, ...] = ()) -> Record | None:
         """Apply `edits`, then take in `sample`. None if the observer cannot go on from here."""

@@ -25,9 +25,10 @@ from steadyloop.diagnosis.fault_observer import (
     innovations,
 )
 from steadyloop.diagnosis.finding import UNANTICIPATED, Fault, Finding, Verdict
-from steadyloop.diagnosis.isolation import Isolation, Work, retold
+from steadyloop.diagnosis.identifiability import Observability, decoys
+from steadyloop.diagnosis.isolation import Explanation, Isolation, Search, Work, retold
+from steadyloop.diagnosis.profiles import EARLIER
 from steadyloop.diagnosis.ruling import Judge, Outcome, Ruling
-from steadyloop.diagnosis.signatures import EARLIER
 from steadyloop.estimation.interface import Sample
 from steadyloop.estimation.tracker import FilterChoice
 from steadyloop.model.process import Process
@@ -36,6 +37,7 @@ MEMORY_WINDOWS = 3
 
 _LOOKS_TO_AGREE = 2  # before `unanticipated` is raised or cleared
 _DOUBTFUL_WINDOWS = 5
+_TRIAL_WINDOWS = 5
 _FADED = 2.0  # standard deviations from no fault
 
 
@@ -46,7 +48,7 @@ class GlrSettings:
     window: int
     risk: float
     choice: FilterChoice
-    steps_per_scan: int = 200
+    steps_per_scan: int = 100
     guard: bool = True
     drift: Mapping[str, float] = field(default_factory=dict)
     walks: Mapping[str, float] = field(default_factory=dict)
@@ -67,8 +69,16 @@ class _Case:
 class GlrBank:
     def __init__(self, process: Process, faults: Sequence[Fault], settings: GlrSettings) -> None:
         self._faults, self._settings, self._window = faults, settings, settings.window
+        extra = decoys(process, faults) if settings.guard else []
+        self._decoys = range(len(faults), len(faults) + len(extra))
+        self._observability = Observability(process, faults)
         self._observer = FaultObserver(
-            process, faults, settings.choice, settings.window, settings.drift, settings.walks
+            process,
+            [*faults, *extra],
+            settings.choice,
+            settings.window,
+            settings.drift,
+            settings.walks,
         )
         self._records: deque[Record] = deque(maxlen=MEMORY_WINDOWS * settings.window)
         self._recent = np.zeros((2, MEMORY_WINDOWS * settings.window, len(process.sensors)))
@@ -84,6 +94,7 @@ class GlrBank:
         self._pending: list[Edit] = []
         self._sizes: dict[int, float] = {}
         self._onsets: dict[int, int] = {}
+        self._on_trial_until: dict[int, int] = {}
         self._faded: dict[int, int] = {}
         self._gains: dict[int, float] = {}
         self._jumps: dict[str, int] = {}
@@ -155,46 +166,69 @@ class GlrBank:
         records, taken = list(self._records), self._now
         case.next_look = taken + min(1 + (taken - case.opened) // 4, self._window)
         standing = records[-1].after.standing
+        on_trial = [i for i in standing if case.opened < self._on_trial_until.get(i, 0)]
         stuck = {self._faults[i].slot for i in self._stuck if i in standing}
-        open_faults = [
-            i for i, f in enumerate(self._faults) if i in standing or f.slot not in stuck
-        ]
-        isolation = Isolation(self._observer, records, open_faults, self._significance)
-        found = (
-            (yield from isolation.explanations(pairs=self._settings.guard)) if open_faults else []
+        search = Search(
+            [i for i, fault in enumerate(self._faults) if i in standing or fault.slot not in stuck],
+            self._decoys,
+            self._stuck.intersection(on_trial),  # one that follows its command was never stuck
+            self._observability,
+            self._significance,
+            pairs=self._settings.guard,
         )
+        isolation = Isolation(self._observer, records, search)
+        found = (yield from isolation.explanations()) if search.faults else []
         guard = self._thresholds.guard if self._settings.guard else None
-        judge = Judge(self._window, self._significance, guard, self._stuck)
+        judge = Judge(self._faults, self._window, self._significance, guard)
         ruling = case.ruling = judge.rule(records, isolation.energy, found)
         self._misfit = ruling.misfit
-        self._gains |= {
-            e.changes[0].fault: isolation.energy - e.energy for e in found if len(e.changes) == 1
-        }
+        for fit in found:
+            if len(fit.changes) == 1 and fit.changes[0].fault not in standing:
+                self._gains[fit.changes[0].fault] = isolation.energy - fit.energy
 
-        first = taken - len(records) + 1  # the time of the first record
         if ruling.outcome is Outcome.EXPLAINED and ruling.best:
             self._adopt(records, taken, isolation.edits(ruling.best.changes, lasting=True))
-            for change in sorted(ruling.best.changes, key=lambda change: change.onset):
-                if change.onset == EARLIER:
-                    continue
-                if change.fault not in standing:
-                    self._onsets.setdefault(change.fault, first + change.onset)
-                if change.shape != "ramp":
-                    self._jumps[self._faults[change.fault].name] = self._now - first - change.onset
-        elif ruling.outcome in (Outcome.NOTHING, Outcome.UNEXPLAINED, Outcome.DOUBTFUL):
+            self._note(ruling.best, ruling.overwhelming, isolation.energy, records, taken)
+        elif ruling.outcome in (Outcome.EARLY, Outcome.TIED):
+            case.unexplained = 0
+            if 0 < ruling.wait <= 2 * (self._now - taken + 1):  # be free when that time comes
+                case.next_look = taken + ruling.wait
+        else:
             case.unexplained += 1
             lasting = case.alarmed > _DOUBTFUL_WINDOWS * self._window or (
                 case.sharp > self._window and ruling.outcome is not Outcome.DOUBTFUL
             )
             if lasting and alarm and case.unexplained >= _LOOKS_TO_AGREE:
-                onset = max(case.opened - self._window - first, 0)
-                self._adopt(records, taken, {onset: [Absorb(on=True)]})
+                # A recent verdict may have been the first sign of this, so it is withdrawn.
+                onset = max(case.opened - self._window - (taken - len(records) + 1), 0)
+                withdrawn: list[Edit] = [Repair(i) for i in on_trial]
+                edits = {onset: [*withdrawn, Absorb(on=True)]}
+                edits.setdefault(len(records) - 1, []).extend(withdrawn)
+                self._adopt(records, taken, edits)
                 self._quiet_reviews = 0
                 self._next_review = self._now + MEMORY_WINDOWS * self._window
             elif not alarm and (ruling.outcome is Outcome.NOTHING or records[-1].after.absorbing):
                 self._case = None
-        else:
-            case.unexplained = 0
+
+    def _note(
+        self,
+        best: Explanation,
+        overwhelming: bool,
+        energy: float,
+        records: list[Record],
+        taken: int,
+    ) -> None:
+        """Keep the evidence and the onset of each change that has just been adopted."""
+        for change in sorted(best.changes, key=lambda change: change.onset):
+            i, onset = change.fault, taken - len(records) + 1 + change.onset
+            if i not in records[-1].after.standing:
+                self._gains[i] = energy - best.energy
+                doubt = i in self._stuck or not overwhelming
+                self._on_trial_until[i] = self._now + doubt * _TRIAL_WINDOWS * self._window
+                if change.onset != EARLIER:
+                    self._onsets.setdefault(i, onset)
+            if change.onset != EARLIER and change.shape != "ramp":
+                self._jumps[self._faults[i].name] = self._now - onset
 
     def _review(self) -> Work[None]:
         """See whether the records are explained without the unknown disturbances."""

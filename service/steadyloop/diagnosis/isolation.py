@@ -11,9 +11,8 @@ can spread it over scans.
 """
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Collection, Generator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import TypeVar
 
 import numpy as np
@@ -26,18 +25,25 @@ from steadyloop.diagnosis.fault_observer import (
     Repair,
     innovations,
 )
-from steadyloop.diagnosis.signatures import EARLIER, Change, Profiles, Signatures
+from steadyloop.diagnosis.identifiability import Observability
+from steadyloop.diagnosis.profiles import EARLIER, Change, Profiles
+from steadyloop.diagnosis.signatures import Signatures
 from steadyloop.model.arrays import Array
 
 T = TypeVar("T")
 Work = Generator[float, None, T]
 
 _FAIR_SHARE = 0.5  # of what the best candidate explains
-_MOST_SINGLES = 5
-_MOST_PAIRS = 3
+_MOST_SINGLES = 4
+_MOST_LEADS = 2  # singles that are paired with every other fault
+_MOST_PAIRS = 2
+_MOST_DECOYS = 1
 _MOST_RUNS = 4
 _WORTH_A_RUN = 3.0  # energy
-_SIGNATURE_WORK = 0.25  # a record's share of a signature, against an observer step
+# Work is counted in observer steps.
+_JACOBIAN_WORK = 0.5
+_FIT_SIZE = 50_000  # records^2 * sensors at which a fit costs one step
+_FIRST_FIT = 6.0  # a fault's first fit also works out its signatures
 _KEPT_SPREAD = 5.0  # standard errors
 _BEYOND_RANGE = 0.1  # of its span: how far out an input can stick
 
@@ -64,46 +70,61 @@ class Explanation:
         return self.energy + sum(significance + change.handicap for change in self.changes)
 
 
-class Isolation:
-    """One look at `records`, for changes in the faults with these numbers."""
+@dataclass(frozen=True)
+class Search:
+    """What to look for, by number: `faults`, of which `fixed` keep their size, and `decoys`."""
 
-    def __init__(
-        self,
-        observer: FaultObserver,
-        records: Sequence[Record],
-        faults: Sequence[int],
-        significance: float,
-    ) -> None:
-        self._observer, self._records, self._faults = observer, records, faults
-        self._significance = significance
-        self._profiles = Profiles(observer, records)
+    faults: Sequence[int]
+    decoys: Sequence[int]
+    fixed: Collection[int]
+    observability: Observability
+    significance: float
+    pairs: bool = True
+
+
+class Isolation:
+    """One look at `records`."""
+
+    def __init__(self, observer: FaultObserver, records: Sequence[Record], search: Search) -> None:
+        self._observer, self._records, self._search = observer, records, search
+        self._significance = search.significance
+        self._profiles = Profiles(observer, records, search.fixed)
         self._misled: dict[int, Array] = {}
+        self._fit_work = len(records) ** 2 * len(records[0].sample.y) / _FIT_SIZE
         self.energy = _energy(records)
         """J with no change at all."""
 
-    def explanations(self, pairs: bool = True) -> Work[list[Explanation]]:
+    def explanations(self) -> Work[list[Explanation]]:
         """Each fault's best explanation, and the best pairs; the best of all comes first."""
-        signatures = Signatures(self._observer, self._profiles, self._records, self._faults)
+        search, every = self._search, [*self._search.faults, *self._search.decoys]
+        signatures = yield from self._signatures(self._records, every)
         self._misled = signatures.misled
-        yield _SIGNATURE_WORK * len(self._records)
-        alone = {fault: change for fault in self._faults if (change := signatures.best(fault))}
-        found = yield from self._refine(
-            [Explanation(*signatures.fit([c])) for c in alone.values()], _MOST_SINGLES
-        )
-        if pairs and found:
+        alone = {}
+        for fault in every:
+            if change := signatures.best(fault):
+                alone[fault] = Explanation(*signatures.fit([change]))
+            yield _FIRST_FIT * self._fit_work
+        singles = self._ranked([alone[fault] for fault in search.faults if fault in alone])
+        found = yield from self._refine(singles, _MOST_SINGLES)
+        if search.pairs and found and found[0].records is not None:
             both = []
-            for first, second in combinations_with_replacement(alone, 2):
-                both += self._pair(signatures, alone, first, second)
-                yield 1.0
+            for rank, single in enumerate(singles[:_MOST_SINGLES]):
+                [lead] = single.changes
+                for other in search.faults if rank < _MOST_LEADS else [lead.fault]:
+                    both += self._pair(signatures, lead, other)
+                    yield 1 + 2 * self._fit_work
             # The bar is the linear fit's, since the error of linearising is in both.
-            bar = min(signatures.fit([change])[1] for change in alone.values())
-            hopeful = [pair for pair in both if pair.energy < bar - self._significance / 2]
-            found += yield from self._refine(hopeful, _MOST_PAIRS)
-            found += [pair for pair in both if pair.is_one_bent_ramp and pair not in hopeful]
-        found = self._ranked(found)
-        # A linear fit may flatter: only what an observer has confirmed can come first.
-        confirmed = next((i for i, fit in enumerate(found) if fit.records is not None), 0)
-        return found[confirmed : confirmed + 1] + found[:confirmed] + found[confirmed + 1 :]
+            bar = min(single.energy for single in singles) - self._significance / 2
+            pairs = {frozenset(c.fault for c in e.changes): e for e in reversed(self._ranked(both))}
+            found += yield from self._refine(
+                [e for e in pairs.values() if e.energy < bar], _MOST_PAIRS
+            )
+            found += [e for e in pairs.values() if e.energy >= bar and e.is_one_bent_ramp]
+        if any(fit.records is not None for fit in found):
+            found += yield from self._refine(
+                [alone[i] for i in search.decoys if i in alone], _MOST_DECOYS
+            )
+        return self._ranked(found)
 
     def edits(self, changes: Sequence[Change], lasting: bool) -> dict[int, list[Edit]]:
         """`changes` as edits: at fixed sizes to try them, or `lasting`, with sizes that adapt."""
@@ -115,7 +136,8 @@ class Isolation:
             if change.shape == "repair":
                 here.append(Repair(fault, along))
             elif change.shape == "step":
-                amount = change.size + self._profiles.steps(change)[0][change.onset + 1]
+                candidates = self._profiles.of(fault)
+                amount = change.size + candidates.known[change.onset + 1, candidates.column(change)]
                 spread = _KEPT_SPREAD * change.error if lasting else 0.0
                 here.append(Jump(fault, amount, spread, 0.0 if lasting else None, along))
             elif lasting:
@@ -125,21 +147,24 @@ class Isolation:
                     edits.setdefault(later, []).append(Jump(fault, change.size))
         return edits
 
-    def _pair(
-        self, signatures: Signatures, alone: dict[int, Change], first: int, second: int
-    ) -> list[Explanation]:
-        faults = self._observer.faults
-        if faults[first].slot == faults[second].slot and "stuck" in (
-            faults[first].kind,
-            faults[second].kind,
-        ):
+    def _signatures(
+        self, records: Sequence[Record], faults: Sequence[int], told: Sequence[Change] = ()
+    ) -> Work[Signatures]:
+        for record in records:
+            if "error_dynamics" not in vars(record):
+                _ = record.error_dynamics
+                yield _JACOBIAN_WORK
+        signatures = Signatures(self._observer, self._profiles, records, faults, told)
+        yield len(faults) * self._fit_work + _JACOBIAN_WORK * len(records) / 4
+        return signatures
+
+    def _pair(self, signatures: Signatures, lead: Change, other: int) -> list[Explanation]:
+        one, two = self._observer.faults[lead.fault], self._observer.faults[other]
+        if one.slot == two.slot and "stuck" in (one.kind, two.kind):
             return []
-        fits = []
-        for lead, other in {(first, second), (second, first)}:
-            partner = signatures.best(other, alone[lead])
-            if partner and (again := signatures.best(lead, partner)):
-                fits.append(Explanation(*signatures.fit([again, partner])))
-        return self._ranked(fits)[:1]
+        partner = signatures.best(other, lead)
+        again = partner and signatures.best(lead.fault, partner)
+        return [Explanation(*signatures.fit([again, partner]))] if again and partner else []
 
     def _refine(self, fits: list[Explanation], most: int) -> Work[list[Explanation]]:
         fits = self._ranked(fits)
@@ -160,8 +185,8 @@ class Isolation:
                 break
             best = Explanation(changes, energy, records)
             faults = sorted({change.fault for change in changes})
-            signatures = Signatures(self._observer, self._profiles, records, faults, told=changes)
-            yield _SIGNATURE_WORK * len(records)
+            signatures = yield from self._signatures(records, faults, changes)
+            yield _FIRST_FIT * self._fit_work * len(faults)
             moved = list(changes)
             for i, change in enumerate(changes):
                 moved[i] = (
@@ -187,7 +212,11 @@ class Isolation:
                 margin = _BEYOND_RANGE * (high - low)
                 if not min(low, 0.0) - margin <= change.size <= high + margin:
                     return False
-        return math.isfinite(explanation.energy)
+        gone = {change.fault for change in explanation.changes if change.shape == "repair"}
+        named = {change.fault for change in explanation.changes} - set(self._search.decoys)
+        return math.isfinite(explanation.energy) and self._search.observability.allows(
+            {*standing, *named} - gone
+        )
 
 
 def retold(

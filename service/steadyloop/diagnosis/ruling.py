@@ -7,9 +7,11 @@ from enum import Enum, auto
 
 from steadyloop.diagnosis.detection import misfit
 from steadyloop.diagnosis.fault_observer import Record, innovations
+from steadyloop.diagnosis.finding import Fault
 from steadyloop.diagnosis.isolation import Explanation
 
 _CLEAR_LEAD = 14.0  # energy; a likelihood ratio of 1000
+_DECOY_LEAD = 8.0  # by which a decoy may fit better than a listed fault, by chance
 _ROUGH_LEAD = 0.05  # of the energy explained
 _NARROWLY = 1.6
 _FEWEST_SAMPLES = 3
@@ -27,11 +29,17 @@ class Outcome(Enum):
 
 @dataclass(frozen=True)
 class Ruling:
-    """`misfit` is the best explanation's, and above 1 if the guard rejects it."""
+    """`misfit` is the best explanation's, and above 1 if the guard rejects it.
+
+    It is `overwhelming` if it explains nearly all of a large deviation. An EARLY one needs `wait`
+    samples more.
+    """
 
     outcome: Outcome
     best: Explanation | None = None
     misfit: float = math.nan
+    overwhelming: bool = False
+    wait: int = 0
     suspects: frozenset[int] = field(default_factory=frozenset)
 
 
@@ -39,69 +47,80 @@ class Ruling:
 class Judge:
     """`guard` is the energy that an explanation may leave in a window; None accepts any.
 
-    `stuck` holds the numbers of the faults that are stuck inputs.
+    Numbers beyond those of `faults` are decoys.
     """
 
+    faults: Sequence[Fault]
     window: int
     significance: float
     guard: float | None
-    stuck: frozenset[int]
 
     def rule(
         self, records: Sequence[Record], energy: float, found: Sequence[Explanation]
     ) -> Ruling:
         """Weigh the explanations `found`, best first, against no change, which leaves `energy`."""
-        if not found or found[0].score(self.significance) >= energy or found[0].records is None:
+        listed = [e for e in found if e.changes[0].fault < len(self.faults)]
+        best = next((e for e in listed if e.records is not None), None)
+        if best is None or self._score(best) >= energy:
             return Ruling(Outcome.NOTHING)
-        best = found[0]
-        close = self._close(found, energy)
         samples = len(records) - max(max(change.onset for change in best.changes), 0)
         if self.guard is None:
             return Ruling(Outcome.EXPLAINED if samples >= self.window else Outcome.EARLY, best)
 
+        story, gain = records[-1].after, energy - best.energy
+        # Where the onset is beyond recall all signatures are rough, and that must not break a tie.
+        rough = best.onset == 0 and not records[0].before.fresh
+        lead = _CLEAR_LEAD + rough * _ROUGH_LEAD * gain
+        close = [
+            other
+            for other in listed
+            if self._score(other)
+            < self._score(best) + lead + self.significance * (rough and other.is_one_bent_ramp)
+        ]
+        over_decoys = min(
+            (self._score(e) for e in found if e not in listed), default=math.inf
+        ) - self._score(best)
         left = self._misfit(best, self.guard)
+        ruling = Ruling(Outcome.UNEXPLAINED, best, left, gain >= _OVERWHELMING * self.significance)
+        if over_decoys < -lead or (
+            story.absorbing and not (ruling.overwhelming and over_decoys > lead)
+        ):
+            return ruling  # while an unknown fault stands, its wandering can mimic almost anything
         if left > 1:
             hope = any(self._misfit(other, self.guard) <= _NARROWLY for other in close)
-            return Ruling(Outcome.DOUBTFUL if hope else Outcome.UNEXPLAINED, best, left)
-        # What explains nearly all of a large deviation need not wait a window for each change.
-        overwhelming = energy - best.energy >= _OVERWHELMING * self.significance
-        if records[-1].after.absorbing and not overwhelming:
-            return Ruling(Outcome.UNEXPLAINED, best, left)  # a drifting unknown can mimic anything
-        # An input that is taken for stuck is no longer moved, so a mistake would never come to
-        # light. Only a window in which it ignored the controller tells stuck from merely weak.
-        standing = records[-1].after.standing
-        sticks = any(c.fault in self.stuck and c.fault not in standing for c in best.changes)
-        if samples < (
-            _FEWEST_SAMPLES if overwhelming and not sticks else self.window * len(best.changes)
-        ):
-            return Ruling(Outcome.EARLY, best, left)
-        # A new size for a standing fault blames nothing new.
-        blamed = [
-            {c.fault for c in other.changes if c.fault not in standing or c.shape == "repair"}
-            for other in close
-        ]
-        rivals = [faults for faults in blamed if not faults >= blamed[0]]
-        if rivals:
-            if agreed := blamed[0].intersection(*rivals):  # act on this much, and look again
-                certain = tuple(change for change in best.changes if change.fault in agreed)
-                return Ruling(Outcome.EXPLAINED, replace(best, changes=certain), left)
-            return Ruling(Outcome.TIED, best, left, frozenset(blamed[0].union(*rivals)))
-        return Ruling(Outcome.EXPLAINED, best, left)
+            return replace(ruling, outcome=Outcome.DOUBTFUL) if hope else ruling
 
-    def _close(self, found: Sequence[Explanation], energy: float) -> list[Explanation]:
-        """The best explanation, and those that are nearly as good."""
-        best = found[0]
-        bar = best.score(self.significance) + _CLEAR_LEAD
-        if best.onset > 0:
-            return [other for other in found if other.score(self.significance) < bar]
-        # The onset is beyond recall, so all signatures are rough, and that must not break a tie. A
-        # rival may also need a step and a ramp to stand for its past.
-        bar += _ROUGH_LEAD * (energy - best.energy)
-        return [
-            other
-            for other in found
-            if other.score(self.significance) < bar + self.significance * other.is_one_bent_ramp
-        ]
+        kinds = {self.faults[c.fault].kind for c in best.changes if c.fault not in story.standing}
+        # Correcting a healthy sensor moves the real plant, so a bias must beat every decoy.
+        if over_decoys < (lead if "bias" in kinds else -_DECOY_LEAD):
+            return replace(ruling, outcome=Outcome.DOUBTFUL)
+        # An input that is taken for stuck is no longer moved, so a mistake might never come to
+        # light. Only a window in which it ignored the controller tells stuck from merely weak.
+        quick = ruling.overwhelming and "stuck" not in kinds
+        wait = (_FEWEST_SAMPLES if quick else self.window * len(best.changes)) - samples
+        if wait > 0:
+            return replace(ruling, outcome=Outcome.EARLY, wait=wait)
+
+        def blames(explanation: Explanation) -> set[int]:
+            """A new size for a standing fault blames nothing new."""
+            return {
+                c.fault
+                for c in explanation.changes
+                if c.fault not in story.standing or c.shape == "repair"
+            }
+
+        rivals = [other for other in close if not blames(other) >= blames(best)]
+        if rivals:
+            agreed = blames(best).intersection(*map(blames, rivals))
+            if not agreed:
+                suspects = frozenset(c.fault for e in (best, *rivals) for c in e.changes)
+                return replace(ruling, outcome=Outcome.TIED, suspects=suspects)
+            # Act on this much, and look again.
+            best = replace(best, changes=tuple(c for c in best.changes if c.fault in agreed))
+        return replace(ruling, outcome=Outcome.EXPLAINED, best=best)
+
+    def _score(self, explanation: Explanation) -> float:
+        return explanation.score(self.significance)
 
     def _misfit(self, explanation: Explanation, guard: float) -> float:
         if explanation.records is None:

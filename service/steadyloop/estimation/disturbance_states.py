@@ -102,21 +102,30 @@ def _strongest(process: Process, known: dict[str, Array]) -> dict[str, Array]:
 
 def distinct(process: Process, candidates: dict[str, Array]) -> list[str]:
     """As many of `candidates` as the sensors can tell from the states and from each other."""
-    names = [*candidates]
-    if not names:
-        return []
-    nx = len(process.states)
-    AB, CD = linearise(process, np.column_stack([*candidates.values()]))
+    names, nx = [*candidates], len(process.states)
+    return [
+        names[i - nx]
+        for i in independent_columns(steady_matrix(process, [*candidates.values()]), nx)
+    ]
+
+
+def steady_matrix(process: Process, directions: list[Array]) -> Array:
+    """The matrix above for these directions, scaled, with columns of length 1."""
+    AB, CD = linearise(process, np.reshape(directions, (-1, len(process.w_nominal))).T)
     matrix = (
         np.vstack([AB - np.eye(*AB.shape), CD])
         / np.hstack([process.x_scale, process.y_span])[:, None]
     )
-    matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    scaled: Array = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    return scaled
 
+
+def independent_columns(matrix: Array, first: int) -> list[int]:
+    """Those from `first` on that add to the rank of the columns before them."""
     taken: list[int] = []
-    for i in range(nx, nx + len(names)):
-        basis = matrix[:, [*range(nx), *taken]]
+    for i in range(first, matrix.shape[1]):
+        basis = matrix[:, [*range(first), *taken]]
         fit = np.linalg.lstsq(basis, matrix[:, i], rcond=1e-12)[0]
         if np.linalg.norm(matrix[:, i] - basis @ fit) > _DISTINCT:
             taken.append(i)
-    return [names[i - nx] for i in taken]
+    return taken

@@ -101,3 +101,10 @@ def test_an_input_that_is_stuck_from_the_start_is_named_once_its_rival_has_moved
     )
     assert run.result["ties"][0]["between"] == ["MIW_stuck", "CFF_stuck"]
     assert run.faults == {"MIW_stuck"}
+
+
+def test_the_drift_of_a_lone_level_sensor_is_followed():
+    spec = unit("cstr-jacketed", "measurements.V_2.enabled=false")
+    run = Run(spec, scenario(3000, event("bias", "V", 2, 600, ramp_s=2400)))
+    assert run.faults == {"V_bias"}
+    assert run.true("V")[-20:].mean() == pytest.approx(48, abs=0.2)

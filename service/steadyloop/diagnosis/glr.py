@@ -9,7 +9,7 @@ disturbances then absorb it, and once a window it is checked whether they are st
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -52,6 +52,7 @@ class GlrSettings:
     guard: bool = True
     drift: Mapping[str, float] = field(default_factory=dict)
     walks: Mapping[str, float] = field(default_factory=dict)
+    drifting: Collection[str] = ()  # the biases that are expected to drift
 
 
 @dataclass
@@ -86,6 +87,7 @@ class GlrBank:
             settings.risk, 2 * max(len(faults), 1) * settings.window
         )
         self._stuck = frozenset(i for i, fault in enumerate(faults) if fault.kind == "stuck")
+        self._drifting = [i for i, fault in enumerate(faults) if fault.name in settings.drifting]
         self._story: Story | None = None
         self._now = self._settled_at = self._next_review = self._next_hint = self._quiet_reviews = 0
         self._case: _Case | None = None
@@ -179,7 +181,7 @@ class GlrBank:
         isolation = Isolation(self._observer, records, search)
         found = (yield from isolation.explanations()) if search.faults else []
         guard = self._thresholds.guard if self._settings.guard else None
-        judge = Judge(self._faults, self._window, self._significance, guard)
+        judge = Judge(self._faults, self._window, self._significance, guard, self._drifting)
         ruling = case.ruling = judge.rule(records, isolation.energy, found)
         self._misfit = ruling.misfit
         for fit in found:

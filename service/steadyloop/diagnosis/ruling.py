@@ -1,7 +1,7 @@
 """Decides what a look at the records proves: the guard, and the test for a tie."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
@@ -47,13 +47,14 @@ class Ruling:
 class Judge:
     """`guard` is the energy that an explanation may leave in a window; None accepts any.
 
-    Numbers beyond those of `faults` are decoys.
+    Numbers beyond those of `faults` are decoys. `drifting` are the biases declared to drift.
     """
 
     faults: Sequence[Fault]
     window: int
     significance: float
     guard: float | None
+    drifting: Collection[int] = ()
 
     def rule(
         self, records: Sequence[Record], energy: float, found: Sequence[Explanation]
@@ -90,9 +91,16 @@ class Judge:
             hope = any(self._misfit(other, self.guard) <= _NARROWLY for other in close)
             return replace(ruling, outcome=Outcome.DOUBTFUL) if hope else ruling
 
-        kinds = {self.faults[c.fault].kind for c in best.changes if c.fault not in story.standing}
-        # Correcting a healthy sensor moves the real plant, so a bias must beat every decoy.
-        if over_decoys < (lead if "bias" in kinds else -_DECOY_LEAD):
+        new = [c for c in best.changes if c.fault not in story.standing]
+        kinds = {self.faults[c.fault].kind for c in new}
+        # Correcting a healthy sensor moves the real plant, so a bias must beat every decoy. The
+        # drift of a lone level sensor never beats a leak, and there the user's word decides.
+        surprise = any(
+            self.faults[c.fault].kind == "bias"
+            and not (c.shape == "ramp" and c.fault in self.drifting)
+            for c in new
+        )
+        if over_decoys < (lead if surprise else -_DECOY_LEAD):
             return replace(ruling, outcome=Outcome.DOUBTFUL)
         # An input that is taken for stuck is no longer moved, so a mistake might never come to
         # light. Only a window in which it ignored the controller tells stuck from merely weak.

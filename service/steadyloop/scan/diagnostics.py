@@ -62,6 +62,7 @@ class Diagnostics:
                 guard=glr.guard,
                 drift=config.drift,
                 walks=walks | glr.walk,
+                drifting=[f"{tag}_bias" for tag in config.bias.sensors] if config.bias else (),
             )
             self._bank = GlrBank(process, [*self.faults.values()], settings)
             self._smallest = glr.min_size

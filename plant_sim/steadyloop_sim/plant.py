@@ -1,6 +1,7 @@
 """The true plant: continuous dynamics, noise, mismatch and a scenario's faults."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class Plant:
         model, settings = spec.model, spec.config.simulator
         self._sample_time_s = spec.config.sample_time_s
         self._process_rng, self._sensor_rng = np.random.default_rng(seed).spawn(2)
+        self._seed, self._draws = seed, dict[int, tuple[int, float]]()
         self.time_s = 0.0
         self.commands = dict(zip(spec.inputs, model.inputs.values(), strict=True))
         self._x = np.array([*{**model.states, **settings.start}.values()])
@@ -56,7 +58,9 @@ class Plant:
         while self.time_s < time_s:
             while self._breaks and self._breaks[0] <= self.time_s:
                 del self._breaks[0]
-            end = min(time_s, self.time_s + 1.5 * self._sample_time_s, *self._breaks[:1])
+            end = min(
+                time_s, self.time_s + 1.5 * self._sample_time_s, *self._breaks[:1], *self._redraws()
+            )
             seconds, middle = end - self.time_s, (self.time_s + end) / 2
             self._acting = self._actuators(middle)
             w = np.hstack([self._acting, [*self._conditions(middle).values()]])
@@ -106,8 +110,24 @@ class Plant:
                 values[event.target] = event.blend(found, time_s)
         return np.array([*values.values()])
 
-    def _conditions(self, time_s: float) -> dict[str, float]:
+    def level(self, parameter: str) -> float:
+        """A parameter's true value, less the random spread about it."""
+        return self._conditions(self.time_s, drawn=False)[parameter]
+
+    def _conditions(self, time_s: float, drawn: bool = True) -> dict[str, float]:
         values = self._disturbances | self._parameters
-        for event in self._parameter_events:
+        for i, event in enumerate(self._parameter_events):
             values[event.target] = event.blend(values[event.target], time_s)
+            if drawn and event.spread and event.hold_s and event.active(time_s):
+                count = int((time_s - event.at_s) // event.hold_s)
+                if self._draws.get(i, (-1,))[0] != count:
+                    self._draws[i] = count, np.random.default_rng([self._seed, i, count]).normal()
+                values[event.target] += event.spread * self._draws[i][1]
         return values
+
+    def _redraws(self) -> Iterator[float]:
+        """When each active spread is next drawn."""
+        for event in self._parameter_events:
+            if event.spread and event.hold_s and event.active(self.time_s):
+                count = (self.time_s - event.at_s) / event.hold_s
+                yield event.at_s + event.hold_s * (math.floor(count + 1e-9) + 1)

@@ -10,7 +10,7 @@ from pydantic import Field
 from steadyloop.config.checks import unknown
 from steadyloop.config.schema import NotNegative, Positive
 from steadyloop.config.spec import UnitSpec
-from steadyloop.config.toml_file import Problem, Table, read_toml
+from steadyloop.config.toml_file import Problem, Source, Table, read_toml, validated
 from steadyloop.errors import InputError, suggest
 
 Kind = Literal["stuck", "offset", "bias", "frozen", "bad", "parameter", "setpoint"]
@@ -23,6 +23,8 @@ class Event(Table):
     kind: Kind
     target: str
     value: float | None = None
+    spread: NotNegative = 0.0
+    hold_s: Positive | None = None
 
     def active(self, time_s: float) -> bool:
         return self.at_s <= time_s < (self.until_s or math.inf)
@@ -53,7 +55,10 @@ def load_scenario(
     spec: UnitSpec, name: str | None, prefer: tuple[str, ...] = ("paper",)
 ) -> Scenario:
     """Load a file, or one of the unit's own scenarios; with no name, the first of `prefer`."""
-    own = {path.stem: path for path in sorted(spec.source.path.parent.glob("scenarios/*.toml"))}
+    folders = [file.parent for file in reversed((spec.source.path, *spec.source.bases))]
+    own = {
+        path.stem: path for folder in folders for path in sorted(folder.glob("scenarios/*.toml"))
+    }
     if name is None:
         name = next((choice for choice in prefer if choice in own), "healthy")
     if name in own:
@@ -67,7 +72,8 @@ def load_scenario(
         raise InputError(
             f"--scenario: {name!r} is neither a scenario of this unit nor a file; {choices}"
         )
-    scenario, source = read_toml(path, Scenario)
+    source = Source(path)
+    scenario = validated(read_toml(path), Scenario, source)
     problems = [
         p for i, e in enumerate(scenario.event, 1) for p in _problems(f"event[{i}]", e, spec)
     ]
@@ -88,6 +94,10 @@ def _problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
     yield from unknown(f"{key}.target", [event.target], kind, valid)
     if event.until_s is not None and event.until_s <= event.at_s:
         yield f"{key}.until_s", f"{event.until_s:g} is not after at_s = {event.at_s:g}"
+    if event.spread and event.kind != "parameter":
+        yield f"{key}.spread", "only a parameter event can have a spread"
+    elif event.spread and (event.hold_s or 0) < spec.config.sample_time_s:
+        yield f"{key}.hold_s", "a spread needs the time between draws, of at least one sample"
     if event.value is None:
         if event.kind not in ("stuck", "frozen", "bad"):
             yield f"{key}.value", f"a {event.kind} event needs a value"

@@ -8,16 +8,24 @@ from typing import Annotated
 import typer
 
 from steadyloop import logs
-from steadyloop.cli import live, offline
+from steadyloop.cli import live, offline, uncertainty
 from steadyloop.errors import InputError, RunError
 
 app = typer.Typer(
     help="Keeps a process under control when its sensors, actuators or equipment fail.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (live.demo, live.run, live.plant, offline.simulate):
+for command in (
+    live.demo,
+    live.run,
+    live.plant,
+    offline.simulate,
+    uncertainty.tune,
+    uncertainty.propagate,
+):
     app.command()(command)
 
 

@@ -10,7 +10,14 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-from steadyloop.cli.options import ScenarioOption, SeedOption, SetOption, UnitArgument
+from steadyloop.cli.options import (
+    JsonOption,
+    ScenarioOption,
+    SeedOption,
+    SetOption,
+    UnitArgument,
+    plain_console,
+)
 
 
 def simulate(
@@ -20,7 +27,7 @@ def simulate(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write a row a scan.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    as_json: JsonOption = False,
     overrides: SetOption = None,
 ) -> None:
     """Run the closed loop with no network, as fast as it goes."""
@@ -53,7 +60,7 @@ def simulate(
 
 
 def _show(result: dict[str, Any]) -> None:
-    console = Console(markup=False, emoji=False, highlight=False)
+    console = plain_console()
     modes = ", ".join(f"{count} in {mode}" for mode, count in result["scans_by_mode"].items())
     console.print(f"{result['unit']}: {result['scans']} scans ({modes})")
     table = Table("Fault", "From (s)", "Until (s)", "Magnitude")

@@ -1,8 +1,10 @@
 """Arguments and options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
+from rich.console import Console
 
 
 def _speed(value: float | None) -> float | None:
@@ -31,3 +33,12 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Replace a key of unit.toml. Repeatable."),
 ]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+PlotOption = Annotated[
+    Path | None, typer.Option("--plot", metavar="FILE.png", help="Plot to a PNG, SVG or PDF file.")
+]
+
+
+def plain_console() -> Console:
+    """For results: users' names in them are never taken for markup."""
+    return Console(markup=False, emoji=False, highlight=False)

@@ -17,6 +17,7 @@ def problems(config: UnitConfig, model: Model) -> Iterator[Problem]:
     yield from _loops(config)
     yield from _names(config, model)
     yield from _diagnosis(config, model)
+    yield from _uncertainty(config, model)
     yield from _exposure(config)
 
 
@@ -144,6 +145,42 @@ def _diagnosis(config: UnitConfig, model: Model) -> Iterator[Problem]:
         yield from unknown(key, explicit.parameters, parameter, model.parameters)
         key = "diagnosis.explicit.scales"
         yield from unknown(key, explicit.scales, "a watched parameter", explicit.parameters)
+
+
+def pid_problems(config: UnitConfig, key: str) -> Iterator[Problem]:
+    """What stands in the way of `key`, which needs a model of the loop under PI control."""
+    if config.controller.type != "pid":
+        yield key, 'this needs controller.type = "pid"'
+    for tag, loop in config.controller.loops.items():
+        if not loop.tau_i_s:
+            yield f"controller.loops.{tag}.tau_i_s", f"{key} needs integral action"
+
+
+def _uncertainty(config: UnitConfig, model: Model) -> Iterator[Problem]:
+    parameter, loops = "a parameter of the model", config.controller.loops
+    yield from unknown("uncertain", config.uncertain, parameter, model.parameters)
+    for key, tag in (("tune.loop", config.tune.loop), ("self_tuner.loop", config.self_tuner.loop)):
+        yield from unknown(key, [tag] if tag else [], "a tag with a loop", loops)
+    tuned = config.measurements.get(config.tune.loop or next(iter(loops), ""))
+    if (
+        tuned
+        and (ends := config.tune.setpoint)
+        and not tuned.range[0] <= ends[0] < ends[1] <= tuned.range[1]
+    ):
+        yield "tune.setpoint", f"{ends} is outside the tag's range, {tuned.range}"
+    if classifier := config.classifier:
+        tags = [*config.inputs, *(tag for tag, m in config.measurements.items() if m.enabled)]
+        yield from pid_problems(config, "classifier")
+        yield from unknown(
+            "classifier.parameter", [classifier.parameter], parameter, model.parameters
+        )
+        yield from unknown(
+            "classifier.signal", [classifier.signal], "an input or a measurement", tags
+        )
+    if config.self_tuning:
+        yield from pid_problems(config, "self_tuning")
+        if not config.uncertain:
+            yield "self_tuning", "this needs an [uncertain] input, with its spread"
 
 
 def _exposure(config: UnitConfig) -> Iterator[Problem]:

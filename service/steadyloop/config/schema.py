@@ -50,6 +50,9 @@ Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Node = Annotated[str, AfterValidator(_node)]
 Name = Annotated[str, AfterValidator(_name)]
 Steps = Annotated[int, Field(ge=1, le=500)]
+PositiveRange = Annotated[list[Positive], AfterValidator(_rising)]
+Order = Annotated[int, Field(ge=1, le=30)]
+Distribution = Literal["normal", "uniform"]
 Filter = Literal["ekf", "ukf", "particle"]
 Role = Literal["none", "viewer", "operator", "engineer"]
 
@@ -215,6 +218,69 @@ class Diagnosis(Table):
         return list(dict.fromkeys(names + (self.glr.faults if self.glr else [])))
 
 
+class Uncertain(Table):
+    mean: float | None = None
+    spread: Positive
+    distribution: Distribution = "normal"
+
+
+class Classifier(Table):
+    parameter: str
+    signal: str
+    levels: Annotated[list[float], Field(min_length=2, max_length=50)]
+    spread: Positive
+    hold_s: Positive
+    distribution: Distribution = "normal"
+    means: list[float] | None = None
+    spreads: list[Positive] | None = None
+    relative_noise: NotNegative = 0.0
+    window_s: NotNegative = 0.0
+    confidence: Annotated[float, Field(ge=0, lt=1)] = 0.75
+    order: Order = 2
+
+    @model_validator(mode="after")
+    def _one_for_each_level(self) -> Self:
+        if len(set(self.levels)) < len(self.levels):
+            raise ValueError("levels must all differ")
+        for key, values in (("means", self.means), ("spreads", self.spreads)):
+            if values is not None and len(values) != len(self.levels):
+                raise ValueError(f"{key} has {len(values)} values for {len(self.levels)} levels")
+        return self
+
+
+class Weights(Table):
+    quality: NotNegative = 1.0
+    quality_variability: NotNegative = 1.0
+    operating_cost: NotNegative = 1.0
+    input_variability: NotNegative = 1.0
+    overlap: NotNegative = 1.0
+
+
+class Tune(Table):
+    loop: str | None = None
+    Kp: PositiveRange | None = None
+    tau_i_s: PositiveRange | None = None
+    setpoint: Range | None = None
+    quality_target: float | None = None
+    quality_scale: Positive | None = None
+    weights: Weights = Weights()
+    slowest_s: Positive | None = None
+
+
+class SelfTuner(Table):
+    loop: str | None = None
+    Kp: Annotated[list[Positive], Field(min_length=1, max_length=15)] | None = None
+    tau_i_s: Annotated[list[Positive], Field(min_length=1, max_length=15)] | None = None
+    horizon: Annotated[int, Field(ge=1, le=10_000)] = 100
+    interval: Annotated[int, Field(ge=1, le=100)] = 10
+    error_weight: NotNegative = 1.0
+    input_weight: NotNegative = 1.0
+    discount: Annotated[float, Field(gt=0, le=1)] = 1.0
+    probabilities: Literal["adaptive", "fixed"] = "adaptive"
+    track: bool = True
+    order: Order = 2
+
+
 class Simulator(Table):
     start: dict[str, float] = Field(default_factory=dict)
     mismatch: dict[str, float] = Field(default_factory=dict)
@@ -232,6 +298,7 @@ class UnitConfig(Table):
     start_mode: Literal["monitor", "shadow", "manual", "auto"] = "shadow"
     return_after_shed: Literal["automatic", "operator"] = "operator"
     fault_tolerance: bool = True
+    self_tuning: bool = False
     state_dir: Name | None = None
     plant: PlantLink = PlantLink()
     server: Server = Server()
@@ -245,4 +312,8 @@ class UnitConfig(Table):
     integrator: Integrator = Integrator()
     estimator: Estimator = Estimator()
     diagnosis: Diagnosis = Diagnosis()
+    uncertain: dict[str, Uncertain] = Field(default_factory=dict)
+    classifier: Classifier | None = None
+    tune: Tune = Tune()
+    self_tuner: SelfTuner = SelfTuner()
     simulator: Simulator = Simulator()

@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from steadyloop.config import checks
 from steadyloop.config.node_address import NodeAddress
 from steadyloop.config.schema import Disturbance, Input, Measurement, Tag, UnitConfig
-from steadyloop.config.toml_file import Source, read_toml
+from steadyloop.config.toml_file import Source, apply_override, merged, read_toml, validated
 from steadyloop.errors import InputError, suggest
 from steadyloop.model.definition import Model, check_finite
 from steadyloop.model.loader import load_model
@@ -87,7 +88,9 @@ class UnitSpec:
 def load_unit(unit: str | Path, overrides: Sequence[str] = ()) -> UnitSpec:
     """Load a shipped unit by name, or any unit by the path of its unit.toml or of its folder."""
     path = _locate(str(unit))
-    config, source = read_toml(path, UnitConfig, overrides)
+    data, bases = _read_with_bases(path, ())
+    source = Source(path, tuple(apply_override(data, item) for item in overrides), bases)
+    config = validated(data, UnitConfig, source)
     model_path = source.resolve("model", config.model)
     if not model_path.is_file():
         raise source.error([("model", f"there is no file {model_path}")])
@@ -109,12 +112,34 @@ def shipped_units() -> dict[str, Path]:
     return {}
 
 
-def _locate(unit: str) -> Path:
-    shipped, path = shipped_units(), Path(unit)
+def _read_with_bases(
+    path: Path, above: tuple[Path, ...]
+) -> tuple[dict[str, Any], tuple[Path, ...]]:
+    """A file's keys on top of those of the unit that it `extends`, and the files below it."""
+    data = read_toml(path)
+    name = data.pop("extends", None)
+    if name is None:
+        return data, ()
+    try:
+        base = _locate(str(name), path.parent)
+        if base.resolve() in (above := (*above, path.resolve())):
+            raise InputError(f"{base} leads back here")
+        below, bases = _read_with_bases(base, above)
+    except InputError as error:
+        raise InputError(f"{path}: extends: {error}") from error
+    below.setdefault("model", "model.py")
+    for key in ("model", "state_dir"):
+        if isinstance(below.get(key), str):
+            below[key] = str(Source(base).resolve(key, below[key]).absolute())
+    return merged(below, data), (base, *bases)
+
+
+def _locate(unit: str, folder: Path = Path()) -> Path:
+    shipped, path = shipped_units(), folder / unit
     if unit in shipped:
         return shipped[unit]
     if path.is_dir():
         return path / "unit.toml"
-    if path.suffix or len(path.parts) > 1 or path.exists():
+    if path.suffix or len(Path(unit).parts) > 1 or path.exists():
         return path
     raise InputError(f"{unit!r} is neither a shipped unit nor a file; {suggest(unit, shipped)}")

@@ -3,7 +3,7 @@
 import codecs
 import os
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -30,10 +30,11 @@ T = TypeVar("T", bound=Table)
 
 @dataclass(frozen=True)
 class Source:
-    """Where settings came from: a file, and the keys that --set replaced in it."""
+    """Where settings came from: a file, those that it extends, and the keys that --set replaced."""
 
     path: Path
     overridden: tuple[str, ...] = ()
+    bases: tuple[Path, ...] = ()
 
     def resolve(self, key: str, path: str | Path) -> Path:
         """A path in the file is relative to the file; one from --set, to the working folder."""
@@ -46,31 +47,45 @@ class Source:
             ours = any(
                 f"{k}.".startswith(f"{key}.") or key.startswith(f"{k}.") for k in self.overridden
             )
-            lines.append(f"{self.path}{' (with --set)' if ours else ''}: {key}: {cause}")
+            note = (
+                " (with --set)" if ours else f" (extending {self.bases[0]})" if self.bases else ""
+            )
+            lines.append(f"{self.path}{note}: {key}: {cause}")
         return InputError("\n".join(lines))
 
 
-def read_toml(path: Path, schema: type[T], overrides: Sequence[str] = ()) -> tuple[T, Source]:
-    """Parse `path`, apply each KEY=VALUE in `overrides`, and validate the result."""
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        data = tomllib.loads(_text(path))
+        return tomllib.loads(read_text(path, _MAX_BYTES))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from error
-    source = Source(path, tuple(_override(data, item) for item in overrides))
+
+
+def validated(data: dict[str, Any], schema: type[T], source: Source) -> T:
     try:
-        return schema.model_validate(data), source
+        return schema.model_validate(data)
     except ValidationError as error:
         raise source.error(_problem(schema, detail) for detail in error.errors()) from error
 
 
-def _text(path: Path) -> str:
+def merged(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+    """`base` with the keys of `top` in place of its own, table by table."""
+    result = dict(base)
+    for key, value in top.items():
+        both = isinstance(value, dict) and isinstance(base.get(key), dict)
+        result[key] = merged(base[key], value) if both else value
+    return result
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """A UTF-8 or UTF-16 file, with plain line ends."""
     try:
         with path.open("rb") as file:
-            raw = file.read(_MAX_BYTES + 1)
+            raw = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    if len(raw) > _MAX_BYTES:
-        raise InputError(f"{path}: larger than {_MAX_BYTES // 2**20} MiB; is it the right file?")
+    if len(raw) > max_bytes:
+        raise InputError(f"{path}: larger than {max_bytes // 2**20} MiB; is it the right file?")
     utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = raw.decode("utf-16" if utf16 else "utf-8-sig")
@@ -82,7 +97,8 @@ def _text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _override(data: dict[str, Any], item: str) -> str:
+def apply_override(data: dict[str, Any], item: str) -> str:
+    """Set KEY=VALUE in `data`, and return the key."""
     key, equals, text = item.partition("=")
     parts = []
     try:

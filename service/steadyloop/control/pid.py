@@ -9,7 +9,7 @@ integral, so neither moves the output. The loops are independent: strong interac
 
 from dataclasses import dataclass
 
-_DERIVATIVE_FILTER = 10.0
+from steadyloop.uncertainty.closed_loop import DERIVATIVE_FILTER
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Pid:
     def step(self, setpoint: float, measurement: float, low: float, high: float) -> float:
         """The next output, within `low` and `high`."""
         gains, dt = self._gains, self._dt
-        lag = gains.tau_d_s / _DERIVATIVE_FILTER
+        lag = gains.tau_d_s / DERIVATIVE_FILTER
         self._slope = (lag * self._slope + measurement - self._measurement) / (lag + dt)
         self._error, self._measurement = setpoint - measurement, measurement
         if not gains.tau_i_s:

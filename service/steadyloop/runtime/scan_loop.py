@@ -1,6 +1,7 @@
 """The scan process: read, scan, write, report."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Mapping
 
@@ -129,6 +130,10 @@ class ScanLoop:
                 )
             elif was and not finding.active:
                 log.info("fault cleared", fault=fault)
+        if (result := outputs.classification) and not math.isnan(result.level):
+            earlier = before and before.classification
+            if not earlier or earlier.level != result.level:
+                log.info("level changed", value=result.level)
         suspects = outputs.verdict.suspects
         if suspects and not (before and before.verdict.suspects == suspects):
             log.warning("faults tied; waiting for more data", between=suspects)

@@ -129,6 +129,8 @@ class BaseServer:
             node_id, kind = self._variables[key]
             if kind in INTEGERS and known is not None:
                 known = int(known)
+            elif kind == ua.VariantType.Boolean:
+                known = bool(known)
             status = ua.StatusCodes.BadNoData if known is None else ua.StatusCodes.Good
             data = ua.DataValue(
                 ua.Variant() if known is None else ua.Variant(known, kind),

@@ -1,18 +1,20 @@
 """One unit's nodes: builds them, keeps them current, and turns writes into commands."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from enum import IntEnum
 from functools import partial
 
 import structlog
 from asyncua import ua
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.control.self_tuner import TunerState
 from steadyloop.scada.base import INTEGERS, BaseServer, Value, Writable
-from steadyloop.scan.settings import REQUESTED_MODE, Refusal, Setting, Settings
+from steadyloop.scan.settings import FROZEN, REQUESTED_MODE, Refusal, Setting, Settings
 from steadyloop.scan.snapshot import Snapshot
-from steadyloop.scan.types import Command, Mode, Status
+from steadyloop.scan.types import Command, Mode, ScanOutputs, Status
 
 log = structlog.get_logger()
 
@@ -63,6 +65,7 @@ class UnitNodes:
         for setting in self._settings.table.values():
             await self._add_setting(setting)
         await self._add_diagnosis()
+        await self._add_adaptation()
         for leaf in ("Count", "Overruns"):
             await server.add_variable((name, "Timing", leaf), _TYPES.UInt32)
         for leaf in ("Duration", "Lateness"):
@@ -104,6 +107,7 @@ class UnitNodes:
             values[f"Faults.{fault}.Suspected"] = finding.suspected
             values[f"Faults.{fault}.Age"] = finding.age * self._spec.config.sample_time_s
             values[f"Faults.{fault}.Active"] = finding.active
+        values |= self._adaptation(outputs)
         values["Diagnosis.Verdict"] = outputs.verdict.describe()
         for test, pair in outputs.verdict.tests.items():
             for leaf, value in zip(("Statistic", "Threshold"), pair, strict=True):
@@ -130,6 +134,31 @@ class UnitNodes:
                     (name, "Faults", fault, "Clear"), "operator", partial(self._clear, fault)
                 )
 
+    async def _add_adaptation(self) -> None:
+        server, name, config = self._server, self._name, self._spec.config
+        if classifier := config.classifier:
+            path = (name, "Classifier", classifier.parameter)
+            await server.add_variable((*path, "Level"), _TYPES.Double)
+            await server.add_variable((*path, "Holding"), _TYPES.Boolean)
+            for i, level in enumerate(classifier.levels, 1):
+                await server.add_variable(
+                    (*path, f"Probability{i}"), _TYPES.Double, description=f"Level {level:g}"
+                )
+        if config.self_tuning:
+            await server.add_variable(
+                (name, "SelfTuning", "State"), _TYPES.Int32, description=_legend(TunerState)
+            )
+
+    def _adaptation(self, outputs: ScanOutputs) -> dict[str, Value]:
+        values: dict[str, Value] = {}
+        if (result := outputs.classification) and (classifier := self._spec.config.classifier):
+            leaves = {"Level": result.level, "Holding": result.holding}
+            leaves |= {f"Probability{i}": p for i, p in enumerate(result.probabilities, 1)}
+            values |= {f"Classifier.{classifier.parameter}.{leaf}": v for leaf, v in leaves.items()}
+        if outputs.tuner is not None:
+            values["SelfTuning.State"] = outputs.tuner
+        return values
+
     def _clear(self, fault: str) -> int:
         if not self._pass_on(Command(f"Faults.{fault}.Clear")):
             return int(ua.StatusCodes.BadTooManyOperations)
@@ -148,6 +177,9 @@ class UnitNodes:
             await self._server.add_variable(
                 path, _TYPES.Int32, Writable(accept, setting.role, INTEGERS), legend
             )
+        elif setting.key == FROZEN:
+            switch = Writable(accept, setting.role, frozenset([_TYPES.Boolean]))
+            await self._server.add_variable(path, _TYPES.Boolean, switch)
         elif setting.path[0] in ("CV", "MV"):
             ends = (setting.low, setting.high)
             await self._server.add_analog(
@@ -171,5 +203,5 @@ class UnitNodes:
         return int(ua.StatusCodes.Good)
 
 
-def _legend(members: type[Mode] | type[Status] | list[Mode]) -> str:
+def _legend(members: Iterable[IntEnum]) -> str:
     return ", ".join(f"{m.value} {m.name.replace('_', ' ').capitalize()}" for m in members)

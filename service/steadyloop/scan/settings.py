@@ -11,6 +11,7 @@ from steadyloop.diagnosis.detection import risk_per_scan, thresholds_for
 from steadyloop.scan.types import Command, Mode
 
 REQUESTED_MODE = "Mode.Requested"
+FROZEN = "SelfTuning.Frozen"
 
 _LARGEST = 1e30
 _SMALLEST = 1e-30
@@ -79,6 +80,8 @@ def _operating(spec: UnitSpec) -> Iterator[Setting]:
     config = spec.config
     start = Mode[config.start_mode.upper()]
     yield Setting(("Mode", "Requested"), start, Mode.MONITOR, Mode.AUTO, "operator")
+    if config.self_tuning:
+        yield Setting(("SelfTuning", "Frozen"), 0, 0, 1, "operator")
     for tag, cv in config.controlled.items():
         (low, high), unit = spec.tags[tag].range, spec.tags[tag].unit
         values = {"Setpoint": cv.setpoint}

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
+from steadyloop.control.self_tuner import TunerState
+from steadyloop.diagnosis.classifier import Classification
 from steadyloop.diagnosis.finding import Verdict
 
 
@@ -88,6 +90,8 @@ class ScanOutputs:
     estimates: Mapping[str, float]
     proposed: Mapping[str, float]
     verdict: Verdict
+    classification: Classification | None
+    tuner: TunerState | None
     settings: Mapping[str, float]
     iterations: int
     solve_failed: bool

@@ -1,4 +1,4 @@
-"""One unit and its scan: validate, diagnose, accommodate and estimate, control, limit."""
+"""One unit and its scan: validate, diagnose, accommodate and estimate, adapt, control, limit."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -12,6 +12,7 @@ from steadyloop.estimation.observer import Observer
 from steadyloop.estimation.tracker import FilterChoice
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Accommodation, Picture
+from steadyloop.scan.adaptation import Adaptation
 from steadyloop.scan.diagnostics import Diagnostics
 from steadyloop.scan.ladder import Ladder, Proposal
 from steadyloop.scan.modes import WRITING, ModeMachine
@@ -40,6 +41,7 @@ class Unit:
         )
         self._x = spec.process.x_nominal
         self._ladder = Ladder(spec, self.settings.values)
+        self._adaptation = Adaptation(spec, self.settings.values)
         self._modes = ModeMachine(latch=spec.config.return_after_shed == "operator")
         self._parameters = self._parameter_values()
         self._manual_keys = [f"MV.{tag}.Manual" for tag in spec.inputs]
@@ -67,6 +69,10 @@ class Unit:
         self._x = estimate.x if estimate else self._x
         estimated = self._stopwatch()
 
+        if sample and picture:
+            self._adapt(sample, picture)
+        adapted = self._stopwatch()
+
         proposal = self._propose(requested, readings, picture)
         controlled = self._stopwatch()
 
@@ -92,13 +98,16 @@ class Unit:
             estimates=dict(zip(self.spec.measurements, estimates, strict=True)),
             proposed={tag: demand.value for tag, demand in demands.items()},
             verdict=verdict,
+            classification=self._adaptation.classification,
+            tuner=self._adaptation.tuner_state,
             settings=self.settings.values,
             iterations=proposal.iterations,
             solve_failed=proposal.solve_failed,
             seconds={
                 "diagnose": diagnosed - started,
                 "estimate": estimated - diagnosed,
-                "control": controlled - estimated,
+                "adapt": adapted - estimated,
+                "control": controlled - adapted,
             },
         )
 
@@ -119,8 +128,19 @@ class Unit:
                 self._modes.acknowledge()
             self._tracked.discard(command.key)
         if settings.values is not before:
-            self._ladder.configure(settings.values)
-            self._parameters = self._parameter_values()
+            self._reconfigure()
+
+    def _adapt(self, sample: Sample, picture: Picture) -> None:
+        values = self.settings.values
+        gains = self._adaptation.step(sample, picture, values, self._modes.actual is Mode.AUTO)
+        if not gains.items() <= values.items():
+            self.settings.update(gains)
+            self._reconfigure()
+
+    def _reconfigure(self) -> None:
+        self._ladder.configure(self.settings.values)
+        self._adaptation.configure(self.settings.values)
+        self._parameters = self._parameter_values()
 
     def _propose(self, requested: Mode, readings: Readings, picture: Picture | None) -> Proposal:
         if not (readings.sample and picture) or readings.obstacle or requested is Mode.MONITOR:

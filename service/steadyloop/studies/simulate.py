@@ -16,12 +16,13 @@ from steadyloop_sim.scenario import Scenario
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """One scan, the truth behind its readings, and how long it took."""
+    """One scan, the truth behind its readings, how long it took, and the true level to classify."""
 
     time_s: float
     outputs: ScanOutputs
     truth: dict[str, float]
     scan_seconds: float
+    level: float = math.nan
 
 
 class Simulation:
@@ -30,6 +31,7 @@ class Simulation:
     def __init__(self, spec: UnitSpec, scenario: Scenario, seed: int = 0) -> None:
         self._sample_time_s = spec.config.sample_time_s
         self._unit = Unit(spec, stopwatch=time.perf_counter)
+        self._classified = spec.config.classifier and spec.config.classifier.parameter
         self._plant = Plant(spec, scenario, seed)
         self._operator = Operator(spec, scenario)
         self.scans = max(math.ceil(scenario.duration_s / self._sample_time_s - 1e-9), 1)
@@ -49,4 +51,5 @@ class Simulation:
             outputs = self._unit.scan(inputs, commands)
             seconds = time.perf_counter() - started
             plant.commands |= {tag: demand.value for tag, demand in outputs.write.items()}
-            yield Step(time_s, outputs, plant.truth() | plant.true_inputs(), seconds)
+            level = plant.level(self._classified) if self._classified else math.nan
+            yield Step(time_s, outputs, plant.truth() | plant.true_inputs(), seconds, level)

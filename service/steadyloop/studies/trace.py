@@ -2,62 +2,64 @@
 
 import csv
 import math
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from steadyloop.config.spec import UnitSpec
-from steadyloop.errors import InputError, RunError
+from steadyloop.errors import RunError
+from steadyloop.studies.files import as_text, replacing
 from steadyloop.studies.simulate import Step
 
 
 @contextmanager
 def trace_file(path: Path, spec: UnitSpec) -> Iterator[Callable[[Step], None]]:
     """Give a function that adds a row. An older file stays until the new one is complete."""
-    tags, controlled = [*spec.tags], [*spec.config.controlled]
-    header = [
-        "time_s",
-        *tags,
-        *(f"{tag}.setpoint" for tag in controlled),
-        *(f"{tag}.true" for tag in tags),
-        "mode",
-    ]
+    columns = _columns(spec)
 
     def add(step: Step) -> None:
-        outputs = step.outputs
-        row = [
-            step.time_s,
-            *(outputs.values[tag] for tag in tags),
-            *(outputs.settings[f"CV.{tag}.Setpoint"] for tag in controlled),
-            *(step.truth[tag] for tag in tags),
-            int(outputs.mode),
-        ]
+        row = (value_of(step) for value_of in columns.values())
         writer.writerow("" if math.isnan(value) else value for value in row)
 
-    in_place = path.exists() and not path.is_file()  # a pipe or device cannot be replaced
-    target = path if in_place else path.resolve()
-    draft = path if in_place else target.with_name(f"{target.name}.{os.getpid()}.part")
-    try:
-        with draft.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(map(_as_text, header))
-            failure = None
-            try:
-                yield add
-            except RunError as error:  # the rows up to a runaway show how it came about
-                failure = error
-        if not in_place:
-            draft.replace(target)
-        if failure:
-            raise failure
-    except OSError as error:
-        raise InputError(f"--out: {path} cannot be written: {error.strerror}") from error
-    finally:
-        if not in_place and draft.exists():
-            draft.unlink()
+    failure = None
+    with replacing(path, "--out") as draft, draft.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(as_text, columns))
+        try:
+            yield add
+        except RunError as error:  # the rows up to a runaway show how it came about
+            failure = error
+    if failure:
+        raise failure
 
 
-def _as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a tag's name as a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+def _columns(spec: UnitSpec) -> dict[str, Callable[[Step], float]]:
+    def value(tag: str, step: Step) -> float:
+        return step.outputs.values[tag]
+
+    def truth(tag: str, step: Step) -> float:
+        return step.truth[tag]
+
+    def setting(key: str, step: Step) -> float:
+        return step.outputs.settings[key]
+
+    config = spec.config
+    columns: dict[str, Callable[[Step], float]] = {"time_s": lambda step: step.time_s}
+    columns |= {tag: partial(value, tag) for tag in spec.tags}
+    columns |= {
+        f"{tag}.setpoint": partial(setting, f"CV.{tag}.Setpoint") for tag in config.controlled
+    }
+    columns |= {f"{tag}.true": partial(truth, tag) for tag in spec.tags}
+    columns["mode"] = lambda step: int(step.outputs.mode)
+    if config.classifier:
+        name = config.classifier.parameter
+        columns[f"{name}.class"] = lambda step: (
+            c.level if (c := step.outputs.classification) else math.nan
+        )
+        columns[f"{name}.level"] = lambda step: step.level
+    for tag in config.controller.loops if config.self_tuning else ():
+        columns |= {
+            f"{tag}.{gain}": partial(setting, f"Tuning.{tag}_{gain}") for gain in ("Kp", "tau_i")
+        }
+    return columns

@@ -7,13 +7,17 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
+from steadyloop.config.schema import UnitConfig
 from steadyloop.scan.settings import REQUESTED_MODE
 from steadyloop.scan.snapshot import BUCKETS_S, Histogram, Snapshot
 
 
 class UnitCollector(Collector):
-    def __init__(self, unit: str, period_s: float, latest: Callable[[], Snapshot | None]) -> None:
-        self._unit, self._period_s, self._latest = unit, period_s, latest
+    def __init__(
+        self, config: UnitConfig, period_s: float, latest: Callable[[], Snapshot | None]
+    ) -> None:
+        self._unit, self._classifier = config.name, config.classifier
+        self._period_s, self._latest = period_s, latest
 
     def collect(self) -> Iterator[Metric]:
         yield self._gauge("scan_period_seconds", "Time between scans.", self._period_s)
@@ -21,6 +25,7 @@ class UnitCollector(Collector):
             yield from self._timing(snapshot)
             yield from self._process(snapshot)
             yield from self._diagnosis(snapshot)
+            yield from self._adaptation(snapshot)
 
     def _timing(self, snapshot: Snapshot) -> Iterator[Metric]:
         totals = snapshot.totals
@@ -86,6 +91,18 @@ class UnitCollector(Collector):
         for i, name in enumerate(("statistic", "threshold")):
             values = {test: pair[i] for test, pair in tests.items()}
             yield self._gauges(f"detection_{name}", f"A detection test's {name}.", "test", values)
+
+    def _adaptation(self, snapshot: Snapshot) -> Iterator[Metric]:
+        outputs = snapshot.outputs
+        if (result := outputs.classification) and (config := self._classifier):
+            level = {config.parameter: result.level}
+            yield self._gauges("class_level", "The unmeasured input's level.", "parameter", level)
+            shares = dict(zip(map(str, config.levels), result.probabilities, strict=True))
+            yield self._gauges("class_probability", "Each level's probability.", "level", shares)
+            yield self._gauge("class_holding", "1 while the verdict is held.", result.holding)
+        if outputs.tuner is not None:
+            states = "0 tuning, 1 frozen, 2 standing by, 3 late, 4 failed."
+            yield self._gauge("self_tuner_state", states, outputs.tuner)
 
     def _gauge(self, name: str, text: str, value: float) -> Metric:
         gauge = GaugeMetricFamily(f"steadyloop_{name}", text, labels=["unit"])

@@ -27,7 +27,7 @@ class WebServer:
     @asynccontextmanager
     async def listening(self) -> AsyncIterator[None]:
         registry = CollectorRegistry()
-        registry.register(UnitCollector(self._spec.config.name, self._period_s, self._latest))
+        registry.register(UnitCollector(self._spec.config, self._period_s, self._latest))
         app = web.Application()
         app.router.add_get("/", self._status)
         app.router.add_get("/metrics", make_aiohttp_handler(registry))

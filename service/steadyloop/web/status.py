@@ -10,6 +10,10 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
 
     verdict = outputs.verdict
     faulty = any(finding.active for finding in verdict.findings.values())
+    level = []
+    if (result := outputs.classification) and spec.config.classifier:
+        held = " (held)" if result.holding else ""
+        level = [f"{spec.config.classifier.parameter} level {result.level:g}{held}"]
     return " | ".join(
         [
             f"{outputs.mode.label}: {outputs.reason}" if outputs.reason else outputs.mode.label,
@@ -18,6 +22,7 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
                 for tag in spec.config.controlled
             ),
             ", ".join(map(reading, spec.inputs)),
+            *level,
             f"FAULT {verdict.describe()}" if faulty else verdict.describe(),
         ]
     )

@@ -1,0 +1,1 @@
+"""Polynomial chaos, and the closed loops that it is applied to."""

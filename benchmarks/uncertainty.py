@@ -55,7 +55,8 @@ def chaos() -> None:
         )
         row(tag, *(f"{error:.2%}" for error in errors))
     print(
-        f"{np.median(ratios):.0f} times faster ({min(ratios):.0f} to {max(ratios):.0f}); gPC took {marks[1] - marks[0]:.2g} s\n"
+        f"{np.median(ratios):.0f} times faster ({min(ratios):.0f} to {max(ratios):.0f}); "
+        f"gPC took {marks[1] - marks[0]:.2g} s\n"
     )
 
 

@@ -63,6 +63,17 @@ def test_actuator_faults_do_not_show_in_the_read_back():
     assert (plant.read()["v1"], plant.read()["v2"]) == (5.0, 5.0)
 
 
+def test_a_spread_is_redrawn_at_each_hold():
+    plant = tank(event("parameter", "a3", 0.071, spread=0.004, hold_s=400))
+    levels = []
+    for k in range(1, 101):
+        plant.advance_to(400 * k)
+        levels.append(plant.truth()["H3"])
+    areas = 0.4 * 3.35 * 3 / np.sqrt(1962 * np.array(levels))
+    assert (areas.mean(), areas.std()) == pytest.approx((0.071, 0.004), abs=0.001)
+    assert plant.level("a3") == 0.071
+
+
 def test_a_setpoint_ramps_and_returns():
     story = scenario(1, event("setpoint", "H1", 14.3, 10, ramp_s=10, until_s=30))
     operator = Operator(unit("quadtank"), story)

@@ -43,7 +43,7 @@ def calibrate(
     fit = least_squares(misfit, [0.0, 0.0], bounds=bounds, diff_step=1e-4, xtol=1e-4, max_nfev=40)
     if abs(fit.fun[0]) > _WORST_MEAN:
         raise InputError(
-            f"no value of the input gives the mean of {seen_mean:g} that was read at the level {name:g}; "
-            "check the units, the setpoint and the model"
+            f"no value of the input gives the mean of {seen_mean:g} that was read at the "
+            f"level {name:g}; check the units, the setpoint and the model"
         )
     return float(guess + scale * fit.x[0]), scale * math.exp(fit.x[1])

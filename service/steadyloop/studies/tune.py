@@ -128,7 +128,9 @@ class JointTuning:
             progress("Tuning", min((done := done + 1) / planned, 1.0))
             point = low[: len(shares)] + shares * (high - low)[: len(shares)]
             trial = self.evaluate(
-                *np.exp(point[:2]), point[2] if len(shares) > 2 else start.setpoint
+                math.exp(point[0]),
+                math.exp(point[1]),
+                point[2] if len(shares) > 2 else start.setpoint,
             )
             if trial is None or trial.slowest_s > limit_s:
                 return _RULED_OUT

@@ -151,8 +151,10 @@ def density(samples: Array, variance: float, grid: Array) -> Array:
         left + 1, place - left, len(grid)
     )
     width = max(np.sqrt(variance + extra) / step, 0.5)
-    smooth: Array = gaussian_filter1d(mass, width, mode="constant", truncate=6.0)
-    return smooth / (len(samples) * step)
+    smooth: Array = gaussian_filter1d(
+        mass / (len(samples) * step), width, mode="constant", truncate=6
+    )
+    return smooth
 
 
 def _fejer(length: int) -> Array:

@@ -50,7 +50,8 @@ def test_calibration_finds_the_true_means_in_a_users_data(tmp_path):
     (tmp_path / "story.toml").write_text(
         "duration_s = 2400\n"
         + "".join(
-            f'[[event]]\nat_s = {t}\nkind = "parameter"\ntarget = "CA0"\nvalue = {v}\nspread = 0.05\nhold_s = 10\n'
+            f'[[event]]\nat_s = {t}\nkind = "parameter"\ntarget = "CA0"\n'
+            f"value = {v}\nspread = 0.05\nhold_s = 10\n"
             for t, v in ((0, 1.06), (1200, 1.33))
         )
     )

@@ -54,7 +54,8 @@ def test_one_reading_does_as_well_as_the_densities_allow_and_a_window_better():
 
 
 def test_it_works_on_another_plant_from_a_measurement():
-    table = '{parameter = "xF", signal = "T", levels = [0.024, 0.032, 0.04], spread = 0.001, hold_s = 1200, window_s = 600}'
+    table = '{parameter = "xF", signal = "T", levels = [0.024, 0.032, 0.04], '
+    table += "spread = 0.001, hold_s = 1200, window_s = 600}"
     run = Run(
         unit("evaporator", f"classifier={table}"),
         scenario(20000, event("parameter", "xF", 0.04, 6000)),
@@ -66,7 +67,7 @@ def test_it_works_on_another_plant_from_a_measurement():
     ("override", "message"),
     [
         ("classifier.levels=[1, 4]", "cannot hold the level 4"),
-        ("classifier.signal=CA", "the same mean at every level"),
+        ("classifier.signal=CA", "the same steady value at every level"),
         ("classifier.means=[1, 2]", "means has 2 values for 5 levels"),
         ("controller.type=nmpc", 'classifier: this needs controller.type = "pid"'),
     ],

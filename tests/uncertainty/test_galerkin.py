@@ -78,7 +78,7 @@ def test_long_run_statistics_agree_with_monte_carlo(Kp, tau_i, hold_s):
         models.tuning(Settings(spec).values),
     )
     operation = model.operation(spec.process.w_nominal, tuning, 1.25, 0.1)
-    heat = LevelTrials(spec, model, levels, 1500).readings(
+    heat = LevelTrials(spec, model, levels, 5000).readings(
         1.25, 0.1, tuning, 1500, np.random.default_rng(0)
     )
     assert operation.mean[0] == pytest.approx(heat.mean(), rel=0.01)

@@ -40,16 +40,9 @@ class Axis:
     def summarise(self, values: Array) -> tuple[Array, Array]:
         """For each row of equally likely values: the middle cell's probability, and the mode."""
         edges = (self.centroids[1:] + self.centroids[:-1]) / 2
-        rows, count = len(values), len(self.centroids)
-        cells = np.searchsorted(edges, values) + count * np.arange(rows)[:, None]
-        shares = (
-            np.bincount(cells.ravel(), minlength=rows * count).reshape(rows, count)
-            / values.shape[1]
-        )
-        # Per unit width: a cell must not be the most probable just for being wide.
-        return shares[:, count // 2], self.centroids[
-            (shares / np.gradient(self.centroids)).argmax(axis=1)
-        ]
+        at_rest = (np.abs(values) < edges[len(edges) // 2]).mean(axis=1)
+        # One interval's distribution has one peak, which the median finds better than counts do.
+        return at_rest, self.centroids[np.searchsorted(edges, np.median(values, axis=1))]
 
 
 @dataclass(frozen=True)

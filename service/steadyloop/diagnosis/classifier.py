@@ -100,8 +100,9 @@ class Classifier:
                 f"the loops cannot hold the level {lost[0]:g}: unstable, or at a limit"
             )
         self._picture = _Picture(levels, operations, model, w, tuning)
-        if np.ptp([op.mean[levels.signal] for op in operations if op]) < 1e-2 * levels.noise:
-            raise InputError("the signal has the same mean at every level; choose another")
+        steady = [op.linear.signals[levels.signal] for op in operations if op]
+        if np.ptp(steady) <= 1e-6 * np.abs(steady).max():
+            raise InputError("the signal has the same steady value at every level; choose another")
         self._readings: deque[float] = deque(maxlen=window)
         self._sum = 0.0
         self._job: Iterator[None] | None = None

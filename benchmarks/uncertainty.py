@@ -29,6 +29,7 @@ from steadyloop.uncertainty.monte_carlo import MonteCarlo
 from steadyloop_sim.scenario import Event, Scenario
 
 UNIT = "cstr-endothermic"
+ORDER = 4
 SETPOINT, HOLD, STEPS = 0.25, 2000, 16  # the hold is in samples
 MARKOV_START = ["controller.loops.CA.Kp=75000", "controller.loops.CA.tau_i_s=0.5"]
 
@@ -39,7 +40,7 @@ def row(*cells: object) -> None:
 
 def chaos() -> None:
     spec = load_unit(UNIT, ["uncertain.CA0={mean = 1.0, spread = 0.1}"])
-    study = Propagation(spec, order=3, duration_s=100, runs=10_000)
+    study = Propagation(spec, order=ORDER, duration_s=100, runs=10_000)
     ratios = []
     for seed in range(5):
         marks = [time.perf_counter()]

@@ -119,3 +119,15 @@ def test_propagate_writes_statistics_over_time(tmp_path):
     assert table["Qsd"][-1] == pytest.approx(0.15 * 1.67e6, rel=0.02)
     assert table["Qp05"][-1] < table["Qmean"][-1] < table["Qp95"][-1]
     assert "<svg" in (tmp_path / "p.svg").read_text()
+
+
+def test_the_result_keeps_to_bounds_that_exclude_the_start():
+    spec = unit("cstr-endothermic", "tune.Kp=[1.2e5, 1.5e5]", "tune.tau_i_s=[0.3, 0.32]")
+    assert JointTuning(spec).optimise(False, lambda *_: None).Kp > 1.19e5
+
+
+def test_a_few_rows_are_too_little_data(tmp_path):
+    rows = "".join(f"{k},1,{1e6 + 1e4 * (k % 7)}\n" for k in range(200))
+    (tmp_path / "data.csv").write_text("time_s,CA0.level,Q\n" + rows)
+    with pytest.raises(InputError, match="the level 1 needs 200 s of readings"):
+        JointTuning(unit("cstr-endothermic")).calibrate([tmp_path / "data.csv"], 0, lambda *_: None)

@@ -75,3 +75,8 @@ def test_it_works_on_another_plant_from_a_measurement():
 def test_a_classifier_that_cannot_work_is_refused(override, message):
     with pytest.raises(InputError, match=message):
         Unit(unit("cstr-endothermic", override))
+
+
+def test_it_gives_no_verdict_while_the_loop_is_open():
+    loop = Loop(unit("cstr-endothermic", "start_mode=manual"))
+    assert all(scan.classification.holding for scan in loop.run(1200))

@@ -20,6 +20,7 @@ from steadyloop.cli.options import (
     UnitArgument,
     plain_console,
 )
+from steadyloop.errors import InputError
 
 if TYPE_CHECKING:
     from steadyloop.studies.tune import Trial
@@ -53,6 +54,8 @@ def tune(
 
     spec = load_unit(unit, overrides or ())
     out = out or Path(re.sub(r"[^\w-]", "_", spec.config.name) + "-tuned.toml")
+    if out.is_dir():
+        raise InputError(f"--out: {out} is a folder; name a file")
     plot, errors = plot or out.with_suffix(".png"), Console(stderr=True)
     with (
         settings_file(out, spec, overrides or ()) as settings,

@@ -229,12 +229,12 @@ class Classifier(Table):
     signal: str
     levels: Annotated[list[float], Field(min_length=2, max_length=50)]
     spread: Positive
-    hold_s: Positive
+    hold_s: Annotated[float, Field(gt=0, le=1e7)]
     distribution: Distribution = "normal"
     means: list[float] | None = None
     spreads: list[Positive] | None = None
     relative_noise: NotNegative = 0.0
-    window_s: NotNegative = 0.0
+    window_s: Annotated[float, Field(ge=0, le=1e7)] = 0.0
     confidence: Annotated[float, Field(ge=0, lt=1)] = 0.75
     order: Order = 2
 

@@ -117,10 +117,10 @@ class Classifier:
         errors = signals[loop.process.inputs.stop :][loop.sensors] - setpoints
         # A picture made for setpoints that far away no longer holds, either.
         moved = np.abs(setpoints - picture.tuning[:, SETPOINT]) > loop.process.noise[loop.sensors]
-        if (np.abs(errors) > picture.usual_error).any() or moved.any() or not picture.reachable:
-            self._wait = picture.settling
-            self._readings.clear()
-            self._sum = 0.0
+        usual = np.abs(errors) <= picture.usual_error  # which a missing reading is not
+        current = np.array_equal(w, picture.w) and not moved.any()
+        if not (usual.all() and current and picture.reachable):
+            self.hold()
         self._wait = max(self._wait - 1, -1)
         reading = float(signals[self._levels.signal])
         if self._wait >= 0 or math.isnan(reading):
@@ -133,6 +133,13 @@ class Classifier:
         if self._readings.maxlen == 1 or self._scans % _SCANS_PER_VERDICT == 0:
             self.result = self._judge(picture)
         return self.result
+
+    def hold(self) -> None:
+        """Keep the verdict until the loops have settled again."""
+        self._wait = self._picture.settling
+        self._readings.clear()
+        self._sum = 0.0
+        self.result = self.result._replace(holding=True)
 
     def _judge(self, picture: _Picture) -> Classification:
         count, full = len(self._readings), len(self._readings) == self._readings.maxlen

@@ -17,6 +17,7 @@ from steadyloop.scan.settings import FROZEN
 _LATE = 0.5  # of the period
 _AROUND = (0.5, 0.7, 1.0, 1.4, 2.0)  # the default table, times the configured gains
 _DRIFT = 0.01  # of its span: how far a measured disturbance or idle input moves before it counts
+_SMOOTHING = 40  # scans, so that its noise does not count
 
 
 class Adaptation:
@@ -29,7 +30,7 @@ class Adaptation:
             return
         self._models = LoopModels(spec)
         self._w, self._tuning = spec.process.w_nominal, self._models.tuning(settings)
-        self._slack = np.zeros(len(self._w))
+        self._smooth, self._slack = self._w, np.zeros(len(self._w))
         self._slack[: spec.process.parameters.start] = [
             _DRIFT * entry.span for entry in (*spec.inputs.values(), *spec.disturbances.values())
         ]
@@ -58,16 +59,28 @@ class Adaptation:
         if self._classifier or self._tuner:
             self._tuning = self._models.tuning(settings)
 
+    def stand_by(self) -> None:
+        """For a scan with no data."""
+        if self._classifier:
+            self._classifier.hold()
+            self.classification = self._classifier.result
+        if self._tuner and self.tuner_state is not TunerState.FROZEN:
+            self.tuner_state = TunerState.STANDING_BY
+
     def step(
         self, sample: Sample, picture: Picture, settings: Mapping[str, float], in_control: bool
     ) -> dict[str, float]:
         """Returns the settings that the self-tuner wants changed."""
         if not (self._classifier or self._tuner):
             return {}
-        if (np.abs(sample.w_now - self._w) > self._slack).any():
-            self._w = sample.w_now
+        smooth = self._smooth + (sample.w_now - self._smooth) / _SMOOTHING
+        self._smooth = np.where(self._slack > 0, smooth, sample.w_now)
+        if (np.abs(self._smooth - self._w) > self._slack).any():
+            self._w = self._smooth
         u = sample.w_now[self._spec.process.inputs]
         if self._classifier:
+            if not in_control:
+                self._classifier.hold()
             self.classification = self._classifier.step(
                 np.hstack([u, picture.y]), self._w, self._tuning
             )

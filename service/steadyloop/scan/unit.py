@@ -71,6 +71,8 @@ class Unit:
 
         if sample and picture:
             self._adapt(sample, picture)
+        else:
+            self._adaptation.stand_by()
         adapted = self._stopwatch()
 
         proposal = self._propose(requested, readings, picture)

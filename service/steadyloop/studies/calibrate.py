@@ -16,7 +16,7 @@ from steadyloop.model.arrays import Array
 from steadyloop.uncertainty.stationary import Redrawn
 
 _WIDEST = math.log(100)  # the spread may be this many times the guess, or that many times less
-_WORST_MEAN = 0.1  # of the data's standard deviation
+_WORST_MEAN, _WORST_SD = 0.1, 0.25  # of the data's standard deviation
 
 
 def calibrate(
@@ -41,6 +41,11 @@ def calibrate(
 
     bounds = ([-np.inf, -_WIDEST], [np.inf, _WIDEST])
     fit = least_squares(misfit, [0.0, 0.0], bounds=bounds, diff_step=1e-4, xtol=1e-4, max_nfev=40)
+    if _WORST_SD < abs(fit.fun[1]) > abs(fit.fun[0]):
+        raise InputError(
+            f"no spread of the input gives the standard deviation of {seen_sd:g} that was read at "
+            f"the level {name:g}; check the signal's noise, classifier.relative_noise and spread"
+        )
     if abs(fit.fun[0]) > _WORST_MEAN:
         raise InputError(
             f"no value of the input gives the mean of {seen_mean:g} that was read at the "

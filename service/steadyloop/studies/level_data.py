@@ -5,6 +5,7 @@ import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,14 +67,23 @@ class LevelTrials:
         return readings
 
 
-def read_levels(paths: Sequence[Path], config: Classifier, settling_s: float) -> dict[float, Array]:
-    """The signal's readings by level, less those within `settling_s` of a change of level."""
-    found: dict[float, list[float]] = {}
+class LevelData(NamedTuple):
+    """A level's settled readings, the time that they cover, and each condition's mean."""
+
+    readings: Array
+    seconds: float
+    conditions: Array
+
+
+def read_levels(
+    paths: Sequence[Path], config: Classifier, settling_s: float, conditions: Sequence[str] = ()
+) -> dict[float, LevelData]:
+    """The files' rows by level, less those within `settling_s` of a change of level."""
+    found: dict[float, list[list[float]]] = {}
+    columns = ["time_s", f"{config.parameter}.level", config.signal, *conditions]
     for path in paths:
-        current, since = math.nan, 0.0
-        for line, (time_s, label, value) in _rows(
-            path, ["time_s", f"{config.parameter}.level", config.signal]
-        ):
+        current, since, before = math.nan, 0.0, 0.0
+        for line, (time_s, label, *values) in _rows(path, columns):
             level = next(
                 (x for x in config.levels if math.isclose(x, label, rel_tol=1e-6)), math.nan
             )
@@ -82,11 +92,18 @@ def read_levels(paths: Sequence[Path], config: Classifier, settling_s: float) ->
                 raise InputError(
                     f"{path}, line {line}: {label:g} is not among classifier.levels: {levels}"
                 )
-            if level != current or time_s < since:
-                current, since = level, time_s
-            if time_s - since >= settling_s and not math.isnan(value + level):
-                found.setdefault(level, []).append(value)
-    return {level: np.array(values) for level, values in found.items()}
+            if math.isnan(time_s):
+                continue
+            if level != current or time_s < before:
+                current, since, before = level, time_s, time_s
+            if time_s - since >= settling_s and not math.isnan(sum(values) + level):
+                found.setdefault(level, []).append([time_s - before, *values])
+            before = time_s
+    tables = {level: np.array(rows) for level, rows in found.items()}
+    return {
+        level: LevelData(table[:, 1], float(table[:, 0].sum()), table[:, 2:].mean(axis=0))
+        for level, table in tables.items()
+    }
 
 
 def _rows(path: Path, names: list[str]) -> list[tuple[int, list[float]]]:

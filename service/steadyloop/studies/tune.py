@@ -86,28 +86,37 @@ class JointTuning:
             self._spec.config.sample_time_s,
         )
         settling_s = dt * settling_samples(math.exp(-dt / self.start.slowest_s))
-        data = read_levels(files, config, settling_s)
+        spec, looped = self._spec, self._models.loop.inputs
+        conditions = {
+            tag: slot
+            for slot, tag in enumerate((*spec.inputs, *spec.disturbances))
+            if slot not in looped
+        }
+        data = read_levels(files, config, settling_s, [*conditions])
         trials = None if files else LevelTrials(self._spec, model, levels, _TRIAL_RUNS)
         rng, fitted = np.random.default_rng(seed), []
         for i, name in enumerate(levels.names):
             progress("Calibrating", i / len(levels.names))
+            w = self._w.copy()
             if trials:
                 values = trials.readings(
                     name, config.spread, self._first, _TRIAL_HOLDS * model.hold, rng
                 )
-                data[name] = trials.noisy(values, config.relative_noise, rng)
-            elif len(data.get(name, ())) < _FEWEST_HOLDS:
+                readings = trials.noisy(values, config.relative_noise, rng)
+            elif name in data and data[name].seconds >= _FEWEST_HOLDS * config.hold_s:
+                readings, _, w[[*conditions.values()]] = data[name]
+            else:
                 raise InputError(
-                    f"--data: there are too few readings at the level {name:g}; "
-                    f"those within {settling_s:.3g} s of a change of level do not count"
+                    f"--data: the level {name:g} needs {_FEWEST_HOLDS * config.hold_s:g} s of "
+                    f"readings, not counting the {settling_s:.3g} s after each change of level"
                 )
-            fitted.append(calibrate(model, levels, i, data[name], self._w, self._first))
+            fitted.append(calibrate(model, levels, i, readings, w, self._first))
         means, spreads = zip(*fitted, strict=True)
         self.levels = replace(levels, means=means, spreads=spreads)
         self._rebase()
 
     def optimise(self, free_setpoint: bool, progress: Progress) -> Trial:
-        """The best tuning found. It is never worse than the start, nor for freeing the setpoint."""
+        """The best tuning found. The start competes too, if it is within the bounds."""
         start, config = self.start, self._config
         if free_setpoint and config.setpoint is None:
             raise self._spec.error(
@@ -146,7 +155,9 @@ class JointTuning:
             _polish(
                 cost, np.append(best, np.clip((start.setpoint - low[2]) / (high - low)[2], 0, 1))
             )
-        allowed = self.trials + ([start] if start.slowest_s <= limit_s else [])
+        first = np.array([math.log(start.Kp), math.log(start.tau_i_s), start.setpoint])
+        inside = ((low <= first) & (first <= high))[: 2 + free_setpoint].all()
+        allowed = self.trials + ([start] if inside and start.slowest_s <= limit_s else [])
         if not allowed:
             raise self._spec.error(
                 "tune", "no tuning within these bounds is stable and fast enough at every level"

@@ -24,9 +24,12 @@ async def test_the_mills_fault_is_published_and_can_be_cleared(processes, tmp_pa
         assert await scada.read("Faults.MIW_stuck.Statistic") > await scada.read(
             "Faults.MIW_stuck.Threshold"
         )
-        assert await scada.read("Diagnosis.Energy.Statistic") < await scada.read(
-            "Diagnosis.Energy.Threshold"
-        )
+
+        async def explained():  # the scan that names the fault still shows the test that led to it
+            names = "Diagnosis.Energy.Statistic", "Diagnosis.Energy.Threshold"
+            return await scada.read(names[0]) < await scada.read(names[1])
+
+        await until(explained)
         assert (await scada.read("Diagnosis.Verdict")).startswith("MIW_stuck")
         assert await scada.read("MV.MIW.Status") == 1
         assert site.metric("steadyloop_fault_active", fault="MIW_stuck") == 1

@@ -13,6 +13,7 @@ import structlog
 from asyncua import Client
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.field.deadline import deadline
 from steadyloop.field.session import Session, TagError
 from steadyloop.scan.types import Demand
 
@@ -83,7 +84,7 @@ class PlantLink:
             raise LinkError(f"the plant refused the write to {', '.join(refused)}")
 
     async def _connect(self, client: Client) -> None:
-        async with asyncio.timeout(_CONNECT_TIMEOUTS * self._timeout_s):
+        async with deadline(_CONNECT_TIMEOUTS * self._timeout_s):
             await client.connect()
             self._session = await Session.open(client, self._spec)
         self._lost.clear()
@@ -96,7 +97,7 @@ class PlantLink:
             raise LinkError(self._problem)
         started = time.monotonic()
         try:
-            async with asyncio.timeout(self._deadline_s):
+            async with deadline(self._deadline_s):
                 result = await send(self._session)
         except TimeoutError as error:
             self._silent_since = self._silent_since or started
@@ -124,7 +125,7 @@ class PlantLink:
 
     async def _close(self, client: Client) -> None:
         with suppress(Exception):
-            async with asyncio.timeout(min(self._timeout_s, 1.0)):
+            async with deadline(min(self._timeout_s, 1.0)):
                 await client.disconnect()
         client.disconnect_socket()
 

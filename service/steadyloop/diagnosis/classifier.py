@@ -117,13 +117,12 @@ class Classifier:
         errors = signals[loop.process.inputs.stop :][loop.sensors] - setpoints
         # A picture made for setpoints that far away no longer holds, either.
         moved = np.abs(setpoints - picture.tuning[:, SETPOINT]) > loop.process.noise[loop.sensors]
-        usual = np.abs(errors) <= picture.usual_error  # which a missing reading is not
         current = np.array_equal(w, picture.w) and not moved.any()
-        if not (usual.all() and current and picture.reachable):
+        if (np.abs(errors) > picture.usual_error).any() or not (current and picture.reachable):
             self.hold()
         self._wait = max(self._wait - 1, -1)
         reading = float(signals[self._levels.signal])
-        if self._wait >= 0 or math.isnan(reading):
+        if self._wait >= 0 or math.isnan(reading + errors.sum()):
             self.result = self.result._replace(holding=True)
             return self.result
         if len(self._readings) == self._readings.maxlen:

@@ -61,9 +61,8 @@ class Adaptation:
 
     def stand_by(self) -> None:
         """For a scan with no data."""
-        if self._classifier:
-            self._classifier.hold()
-            self.classification = self._classifier.result
+        if self.classification:
+            self.classification = self.classification._replace(holding=True)
         if self._tuner and self.tuner_state is not TunerState.FROZEN:
             self.tuner_state = TunerState.STANDING_BY
 

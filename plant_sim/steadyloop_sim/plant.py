@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from steadyloop.config.spec import UnitSpec
+from steadyloop.config.spec import LIFE_SIGN, UnitSpec, cascade_key
 from steadyloop.model.adaptive import AdaptiveIntegrator
 from steadyloop.model.arrays import Array
 from steadyloop.model.definition import equations_of
@@ -40,6 +40,8 @@ class Plant:
         }
 
         self._actuator_events = scenario.events("offset") + scenario.events("stuck")
+        self._local_events = scenario.events("local")
+        self._cascade_values = {tag: mv.cascade_value for tag, mv in spec.inputs.items()}
         self._parameter_events = scenario.events("parameter")
         self._sensor_events = (
             scenario.events("bias") + scenario.events("frozen") + scenario.events("bad")
@@ -98,9 +100,22 @@ class Plant:
                 values[event.target] = self._held.setdefault(id(event), values[event.target])
             else:
                 values[event.target] = math.nan
-        return values | self.commands
+        local = self.local_inputs(self.time_s)
+        flags = {
+            cascade_key(tag): value - (tag in local) for tag, value in self._cascade_values.items()
+        }
+        return values | self.commands | flags | {LIFE_SIGN: self.time_s}
+
+    def local_inputs(self, time_s: float) -> set[str]:
+        """Those that have left cascade. Their commands become what was entered locally."""
+        active = [event for event in self._local_events if event.active(time_s)]
+        for event in active:
+            found = self._held.setdefault(id(event), self.commands[event.target])
+            self.commands[event.target] = event.blend(found, time_s)
+        return {event.target for event in active}
 
     def _actuators(self, time_s: float) -> Array:
+        self.local_inputs(time_s)
         values = dict(self.commands)
         for event in self._actuator_events:
             if event.kind == "offset":

@@ -13,7 +13,7 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import Problem, Source, Table, read_toml, validated
 from steadyloop.errors import InputError, suggest
 
-Kind = Literal["stuck", "offset", "bias", "frozen", "bad", "parameter", "setpoint"]
+Kind = Literal["stuck", "offset", "local", "bias", "frozen", "bad", "parameter", "setpoint"]
 
 
 class Event(Table):
@@ -83,7 +83,7 @@ def load_scenario(
 
 
 def _problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
-    if event.kind in ("stuck", "offset"):
+    if event.kind in ("stuck", "offset", "local"):
         kind, valid = "an input", [*spec.inputs]
     elif event.kind == "setpoint":
         kind, valid = "a controlled tag", [*spec.config.controlled]
@@ -99,7 +99,7 @@ def _problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
     elif event.spread and (event.hold_s or 0) < spec.config.sample_time_s:
         yield f"{key}.hold_s", "a spread needs the time between draws, of at least one sample"
     if event.value is None:
-        if event.kind not in ("stuck", "frozen", "bad"):
+        if event.kind not in ("stuck", "local", "frozen", "bad"):
             yield f"{key}.value", f"a {event.kind} event needs a value"
     elif event.kind == "setpoint" and event.target in valid:
         low, high = spec.tags[event.target].range

@@ -13,7 +13,8 @@ from asyncua import ua
 from asyncua.common.callback import CallbackType
 
 from steadyloop.config.spec import UnitSpec
-from steadyloop.scada.base import NUMBERS, BaseServer, Writable
+from steadyloop.scada.base import NUMBERS, BaseServer
+from steadyloop.scada.session import Writable
 from steadyloop_sim.plant import Plant
 
 log = structlog.get_logger()
@@ -40,6 +41,7 @@ class PlantServer:
             spec.config.plant.namespace,
             "plant.endpoint",
             spec.config.plant.endpoint,
+            anonymous="operator",
         )
         self._wait = wait
         self._started: float | None = None
@@ -61,7 +63,7 @@ class PlantServer:
 
     async def _build(self) -> None:
         server = self._server
-        await server.init(role="operator")
+        await server.init()
         for tag, entry in self._spec.tags.items():
             writable = Writable(partial(self._command, tag)) if tag in self._spec.inputs else None
             await server.add_analog((tag,), entry.range, entry.unit, entry.description, writable)
@@ -69,6 +71,8 @@ class PlantServer:
         await server.add_variable(("Heartbeat",), ua.VariantType.UInt32, heartbeat)
         await server.add_variable(("Simulator", "WatchdogTripped"), ua.VariantType.Boolean)
         await server.add_variable(("Simulator", "Time"), ua.VariantType.Double)
+        for tag in self._spec.inputs:
+            await server.add_variable(("Simulator", "Cascade", tag), ua.VariantType.Boolean)
         await self._publish()
         server.raw.subscribe_server_callback(CallbackType.PreRead, self._before_read)
 
@@ -78,9 +82,11 @@ class PlantServer:
 
     async def _publish(self) -> None:
         self._catch_up()
-        values = self._plant.read()
+        read, local = self._plant.read(), self._plant.local_inputs(self._plant.time_s)
+        values = {tag: read[tag] for tag in self._spec.tags}
         if self._failed:
             values = dict.fromkeys(values, math.nan) | self._plant.commands
+        values |= {f"Simulator.Cascade.{tag}": tag not in local for tag in self._spec.inputs}
         values["Heartbeat"] = self._heartbeat
         values["Simulator.WatchdogTripped"] = self._tripped
         values["Simulator.Time"] = self._plant.time_s
@@ -99,14 +105,15 @@ class PlantServer:
             self._failed = True
             log.error("the plant ran away; its sensors now read Bad", cause=str(error))
 
-    def _command(self, tag: str, value: float) -> int:
+    async def _command(self, tag: str, value: float, _user: str) -> int:
         self._catch_up()
         if self._tripped:
             return int(ua.StatusCodes.BadInvalidState)
         self._plant.commands[tag] = value
+        await self._server.publish({tag: value}, datetime.now(UTC))
         return int(ua.StatusCodes.Good)
 
-    def _beat(self, value: float) -> int:
+    async def _beat(self, value: float, _user: str) -> int:
         if not 0 <= value < 2**32:
             return int(ua.StatusCodes.BadOutOfRange)
         if int(value) != self._heartbeat:

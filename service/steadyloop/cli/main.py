@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from steadyloop import logs
-from steadyloop.cli import live, offline, uncertainty
+from steadyloop.cli import live, offline, security, uncertainty
 from steadyloop.errors import InputError, RunError
 
 app = typer.Typer(
@@ -19,12 +19,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
-    live.demo,
-    live.run,
-    live.plant,
-    offline.simulate,
-    uncertainty.tune,
-    uncertainty.propagate,
+    *(live.demo, live.run, live.plant, offline.simulate, offline.replay),
+    *(uncertainty.tune, uncertainty.propagate, security.certificate, security.user),
 ):
     app.command()(command)
 

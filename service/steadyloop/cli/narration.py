@@ -45,6 +45,7 @@ def _describe(event: Event) -> str:
     return {
         "stuck": f"{event.target} sticks at {value}",
         "offset": f"{event.target} gains an offset of {value}",
+        "local": f"{event.target} leaves cascade",
         "bias": f"the sensor {event.target} gains a bias of {value}",
         "frozen": f"the sensor {event.target} freezes",
         "bad": f"the sensor {event.target} fails",

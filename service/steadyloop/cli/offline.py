@@ -1,9 +1,10 @@
 """The commands that run to an end."""
 
 import json
+from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.console import Console
@@ -18,45 +19,80 @@ from steadyloop.cli.options import (
     UnitArgument,
     plain_console,
 )
+from steadyloop.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from steadyloop.config.spec import UnitSpec
+    from steadyloop.studies.simulate import Step
+
+OutOption = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write a row a scan.")]
 
 
 def simulate(
     unit: UnitArgument,
     scenario: ScenarioOption = None,
     seed: SeedOption = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Write a row a scan.")
-    ] = None,
+    out: OutOption = None,
     as_json: JsonOption = False,
     overrides: SetOption = None,
 ) -> None:
     """Run the closed loop with no network, as fast as it goes."""
     from steadyloop.config.spec import load_unit
     from steadyloop.studies.simulate import Simulation
-    from steadyloop.studies.summary import Summary
-    from steadyloop.studies.trace import trace_file
     from steadyloop_sim.scenario import load_scenario
 
     spec = load_unit(unit, overrides or ())
     simulation = Simulation(spec, load_scenario(spec, scenario), seed)
+    _report(_summarise(spec, simulation, simulation.scans, out, simulated=True), as_json)
+
+
+def replay(
+    unit: UnitArgument,
+    file: Annotated[Path, typer.Argument(help="A journal, or the state_dir that holds it.")],
+    out: OutOption = None,
+    as_json: JsonOption = False,
+    overrides: SetOption = None,
+) -> None:
+    """Run a journal through the scan again, and check that it gives what was recorded."""
+    from steadyloop.config.spec import load_unit
+    from steadyloop.studies.replay import JournalReplay
+
+    if out and (out.name.startswith("journal.sqlite") or out.resolve() == file.resolve()):
+        raise InputError(f"--out: {out} would overwrite a journal")
+    again = JournalReplay(load_unit(unit, overrides or ()), file)
+    result = _summarise(again.spec, again, again.scans, out, simulated=False)
+    _report(result | {"mismatches": again.mismatches, "skipped": again.skipped}, as_json)
+    if again.mismatches:
+        raise RunError(f"{again.mismatches} scans differ from the journal; {again.first_mismatch}")
+    if not as_json:
+        print(
+            "Every scan gave the recorded result."
+            + f" {again.skipped} could not be replayed." * bool(again.skipped)
+        )
+
+
+def _summarise(
+    spec: "UnitSpec", steps: Iterable["Step"], count: int, out: Path | None, simulated: bool
+) -> dict[str, Any]:
+    from steadyloop.studies.summary import Summary
+    from steadyloop.studies.trace import trace_file
+
     summary, errors = Summary(spec), Console(stderr=True)
-    steps = track(
-        simulation,
-        "Simulating",
-        simulation.scans,
-        console=errors,
-        transient=True,
-        disable=not errors.is_terminal,
-    )
-    with trace_file(out, spec) if out else nullcontext() as add_row:
-        for step in steps:
+    with trace_file(out, spec, simulated) if out else nullcontext() as add_row:
+        for step in track(
+            steps, "Scanning", count, console=errors, transient=True, disable=not errors.is_terminal
+        ):
             summary.add(step)
             if add_row:
                 add_row(step)
+    return summary.as_dict()
+
+
+def _report(result: dict[str, Any], as_json: bool) -> None:
     if as_json:
-        print(json.dumps(summary.as_dict(), allow_nan=False))
+        print(json.dumps(result, allow_nan=False))
     else:
-        _show(summary.as_dict())
+        _show(result)
 
 
 def _show(result: dict[str, Any]) -> None:

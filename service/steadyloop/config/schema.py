@@ -57,18 +57,75 @@ Filter = Literal["ekf", "ukf", "particle"]
 Role = Literal["none", "viewer", "operator", "engineer"]
 
 
-class PlantLink(Table):
+class Secured(Table):
+    certificate: Name | None = None
+    private_key: Name | None = None
+    trust_dir: Name | None = None
+
+    @model_validator(mode="after")
+    def _all_or_none(self) -> Self:
+        if len({key is None for key in (self.certificate, self.private_key, self.trust_dir)}) > 1:
+            raise ValueError("certificate, private_key and trust_dir go together; give all three")
+        return self
+
+
+class PlantLink(Secured):
     endpoint: Endpoint = "opc.tcp://127.0.0.1:4841"
     namespace: Name = "urn:steadyloop:plant"
     heartbeat: Node | None = None
     use_heartbeat: bool = True
+    life_sign: Node | None = None
+    life_sign_scans: Steps = 2
     timeout_s: Positive = 2.0
+    channel_lifetime_s: Annotated[float, Field(ge=1, le=86_400)] = 3600.0
+    policy: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = (
+        "Basic256Sha256"
+    )
+    username: Name | None = None
+    password_file: Name | None = None
+    password_env: Name | None = None
+
+    @model_validator(mode="after")
+    def _a_safe_login(self) -> Self:
+        if self.username and not self.certificate:
+            raise ValueError("a username needs an encrypted channel; give a certificate too")
+        if (self.password_file is not None) + (self.password_env is not None) != bool(
+            self.username
+        ):
+            raise ValueError("a username goes with one of password_file and password_env")
+        return self
 
 
-class Server(Table):
+class Limits(Table):
+    sessions: Annotated[int, Field(ge=1, le=1000)] = 50
+    subscriptions: Annotated[int, Field(ge=1)] = 200
+    monitored_items: Annotated[int, Field(ge=1)] = 20_000
+    message_kilobytes: Annotated[int, Field(ge=64, le=100_000)] = 4096
+
+
+class Server(Secured):
     endpoint: Endpoint = "opc.tcp://127.0.0.1:4840"
     anonymous: Role = "viewer"
     allow_remote_anonymous_write: bool = False
+    users_file: Name | None = None
+    limits: Limits = Limits()
+
+    @model_validator(mode="after")
+    def _a_safe_login(self) -> Self:
+        if self.users_file and not self.certificate:
+            raise ValueError("users_file needs an encrypted channel; give a certificate too")
+        return self
+
+
+class Alarms(Table):
+    on_delay_scans: Annotated[int, Field(ge=0)] = 1
+    off_delay_scans: Annotated[int, Field(ge=0)] = 5
+
+
+class Journal(Table):
+    retention_days: Positive = 30.0
+    max_megabytes: Annotated[float, Field(gt=0, le=1e9)] = 1000.0
+    checkpoint_scans: Annotated[int, Field(ge=10, le=1_000_000)] = 10_000
 
 
 class Http(Table):
@@ -96,12 +153,18 @@ class Tag(Table):
         return self.range[1] - self.range[0]
 
 
-class Measurement(Tag):
+class Reading(Tag):
+    critical: bool | None = None
+    max_step: Positive | None = None
+    frozen_scans: Annotated[int, Field(ge=0)] = 0
+
+
+class Measurement(Reading):
     noise: Positive
     enabled: bool = True
 
 
-class Disturbance(Tag):
+class Disturbance(Reading):
     noise: NotNegative = 0.0
 
 
@@ -114,6 +177,8 @@ class Input(Tag):
     target_weight: NotNegative = 0.0
     linear_weight: float = 0.0
     readback: Node | None = None
+    cascade: Node | None = None
+    cascade_value: float = 1.0
 
 
 class Controlled(Table):
@@ -141,6 +206,7 @@ class Controller(Table):
     first_costed_step: Steps = 1
     max_iterations: Steps = 20
     tolerance: Annotated[float, Field(gt=0, le=0.1)] = 1e-3
+    deadline_s: Annotated[float, Field(gt=0, le=86_400)] | None = None
     plan_scans: Annotated[int, Field(ge=0)] = 2
     loops: dict[str, Loop] = Field(default_factory=dict)
 
@@ -303,6 +369,8 @@ class UnitConfig(Table):
     plant: PlantLink = PlantLink()
     server: Server = Server()
     http: Http = Http()
+    alarms: Alarms = Alarms()
+    journal: Journal = Journal()
     parameters: dict[str, float] = Field(default_factory=dict)
     measurements: Annotated[dict[Name, Measurement], Field(min_length=1)]
     disturbances: dict[Name, Disturbance] = Field(default_factory=dict)

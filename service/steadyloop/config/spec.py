@@ -1,6 +1,6 @@
 """Finds a unit, and loads its unit.toml together with its model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +15,30 @@ from steadyloop.errors import InputError, suggest
 from steadyloop.model.definition import Model, check_finite
 from steadyloop.model.loader import load_model
 from steadyloop.model.process import Process, Sensor
+
+LIFE_SIGN = "plant.life_sign"
+
+PATH_KEYS = (
+    *("model", "state_dir", "server.users_file", "plant.password_file"),
+    *(
+        f"{side}.{key}"
+        for side in ("server", "plant")
+        for key in ("certificate", "private_key", "trust_dir")
+    ),
+)
+
+
+def cascade_key(tag: str) -> str:
+    return f"{tag}.cascade"
+
+
+def map_paths(data: dict[str, Any], change: Callable[[str, str], str]) -> None:
+    """Replace each path in a unit's raw keys by `change(key, path)`."""
+    for key in PATH_KEYS:
+        group, _, name = key.rpartition(".")
+        table = data.get(group) if group else data
+        if isinstance(table, dict) and isinstance(table.get(name), str):
+            table[name] = change(key, table[name])
 
 
 @dataclass(frozen=True)
@@ -42,6 +66,22 @@ class UnitSpec:
     @cached_property
     def tags(self) -> dict[str, Tag]:
         return {**self.measurements, **self.disturbances, **self.inputs}
+
+    @cached_property
+    def groups(self) -> dict[str, str]:
+        """Each tag's folder among the unit's nodes."""
+        groups = {tag: "CV" if tag in self.config.controlled else "PV" for tag in self.measurements}
+        return groups | dict.fromkeys(self.disturbances, "DV") | dict.fromkeys(self.inputs, "MV")
+
+    @cached_property
+    def readings(self) -> dict[str, NodeAddress]:
+        """All that a scan reads from the plant."""
+        nodes = {tag: entry.node for tag, entry in self.tags.items()}
+        nodes |= {tag: mv.readback for tag, mv in self.inputs.items() if mv.readback}
+        nodes |= {cascade_key(tag): mv.cascade for tag, mv in self.inputs.items() if mv.cascade}
+        if self.config.plant.life_sign:
+            nodes[LIFE_SIGN] = self.config.plant.life_sign
+        return {key: self.address(node, key) for key, node in nodes.items()}
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -128,9 +168,7 @@ def _read_with_bases(
     except InputError as error:
         raise InputError(f"{path}: extends: {error}") from error
     below.setdefault("model", "model.py")
-    for key in ("model", "state_dir"):
-        if isinstance(below.get(key), str):
-            below[key] = str(Source(base).resolve(key, below[key]).absolute())
+    map_paths(below, lambda key, value: str(Source(base).resolve(key, value).absolute()))
     return merged(below, data), (base, *bases)
 
 

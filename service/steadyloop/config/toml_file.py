@@ -61,11 +61,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}") from error
 
 
-def validated(data: dict[str, Any], schema: type[T], source: Source) -> T:
+def validated(data: dict[str, Any], schema: type[T], source: Source, secret: bool = False) -> T:
+    """With `secret`, an error repeats no value."""
     try:
         return schema.model_validate(data)
     except ValidationError as error:
-        raise source.error(_problem(schema, detail) for detail in error.errors()) from error
+        raise source.error(_problem(schema, detail, secret) for detail in error.errors()) from error
 
 
 def merged(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
@@ -121,7 +122,7 @@ def apply_override(data: dict[str, Any], item: str) -> str:
     return ".".join(parts)
 
 
-def _problem(schema: type[Table], detail: ErrorDetails) -> Problem:
+def _problem(schema: type[Table], detail: ErrorDetails, secret: bool) -> Problem:
     place, value = detail["loc"], detail["input"]
     key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in place if p != "[key]")[
         1:
@@ -135,7 +136,7 @@ def _problem(schema: type[Table], detail: ErrorDetails) -> Problem:
     cause = detail["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if detail["type"] in ("model_type", "dict_type"):
         cause = "it should be a table"
-    if isinstance(value, dict) or "@" in str(value):  # the latter may be a URL with a password
+    if secret or isinstance(value, dict) or "@" in str(value):  # as in a URL with a password
         return key, cause
     return key, f"{value!r} is not valid: {cause}"
 

@@ -101,8 +101,7 @@ class Nmpc:
         self._differences = np.eye(n) - np.eye(n, k=-len(self._span))
         self._hessian = np.zeros((n, n))
         self._qp = BoxQp(self._hessian, a["gradient"], a["dz_low"], a["dz_high"])
-        self._warm = False
-        self._faint = np.full(len(self._span), 1e-20)
+        self.forget()
         self.configure(objective, limits)
 
     def configure(self, objective: Objective, limits: InputLimits) -> None:
@@ -141,6 +140,11 @@ class Nmpc:
         a = self._arrays
         a["u_low"][:], a["u_high"][:] = limits.low / self._span, limits.high / self._span
         a["max_move"][:] = limits.max_move / self._span
+
+    def forget(self) -> None:
+        """Drop all that earlier solves have left behind."""
+        self._warm = False
+        self._faint = np.full(len(self._span), 1e-20)
 
     def solve(self, x: Array, w: Array, now: Array) -> Plan | None:
         """Plan from the state `x` and the commands in force `now`.

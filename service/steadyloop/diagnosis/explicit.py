@@ -79,6 +79,10 @@ class ExplicitDetector:
             for i, (fault, *result) in enumerate(zip(self.faults, *results, strict=True))
         }
 
+    def restore(self, fault: str, magnitude: float) -> None:
+        i = self.faults.index(fault)
+        self._active[i], self._magnitudes[i] = True, magnitude
+
     def _record(self, sample: Sample, guess: Array) -> None:
         history, process = self._history, self._process
         present = np.isfinite(sample.y)

@@ -31,6 +31,7 @@ _TREND_WINDOWS = 2
 _TREND_WALK = 3.0  # times a size's trend, so that the end of a ramp is followed too
 _ABSORBING_WINDOWS = 1 / 3
 _ABSORBING_SPREAD = 100  # steps of the walk
+_RECALLED_SPREAD = 0.02  # of a size
 _LONG_AGO = 256  # samples
 _ONSET_TIMING = 0.5  # a fault starts at any time within its first sample
 
@@ -163,6 +164,14 @@ class FaultObserver:
         if belief is None:
             return None
         return replace(last or Story(belief, {}), belief=belief, fresh=True)
+
+    def recalled(self, sizes: Mapping[int, float]) -> Story:
+        """A story to `start` from, in which these faults stand."""
+        mean = np.zeros(self._system.size)
+        mean[[self.sizes.start + i for i in sizes]] = [*sizes.values()]
+        return Story(
+            Belief(mean, np.diag((_RECALLED_SPREAD * mean) ** 2)), dict.fromkeys(sizes, 0.0)
+        )
 
     def advance(self, before: Story, sample: Sample, edits: tuple[Edit, ...] = ()) -> Record | None:
         """Apply `edits`, then take in `sample`. None if the observer cannot go on from here."""

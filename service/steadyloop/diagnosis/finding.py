@@ -43,6 +43,9 @@ class Finding(NamedTuple):
     suspected: bool = False
     age: float = math.nan
 
+    def describe(self, name: str) -> str:
+        return name if name == UNANTICIPATED else f"{name} ({self.magnitude:.4g})"
+
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
@@ -66,9 +69,7 @@ class Verdict:
     def describe(self) -> str:
         """The verdict in words."""
         parts = [
-            name if name == UNANTICIPATED else f"{name} ({finding.magnitude:.4g})"
-            for name, finding in self.findings.items()
-            if finding.active
+            finding.describe(name) for name, finding in self.findings.items() if finding.active
         ]
         if suspects := self.suspects:
             parts.append(f"{' or '.join(suspects)}: waiting for data that tell them apart")

@@ -120,11 +120,18 @@ class GlrBank:
         investigating = self._case is not None and self._case.alarmed > 0
         return Verdict(self._findings(sample), tests, self._jumps, investigating)
 
+    def restore(self, name: str, magnitude: float) -> None:
+        """Before the first sample: take a fault to stand, with this magnitude."""
+        if name == UNANTICIPATED:
+            self._pending.append(Absorb(on=True))
+            self._next_review = MEMORY_WINDOWS * self._window
+        self._sizes |= {i: magnitude for i, fault in enumerate(self._faults) if fault.name == name}
+
     def clear(self, name: str) -> None:
         """Take a fault as repaired. If it is not, it will be found again."""
         if name == UNANTICIPATED:
             self._pending.append(Absorb(on=False))
-        self._pending += [Repair(i) for i, fault in enumerate(self._faults) if fault.name == name]
+        self._pending += [Repair(i) for i in self._sizes if self._faults[i].name == name]
         self._case = self._job = None
 
     def _follow(self, sample: Sample) -> None:
@@ -136,7 +143,10 @@ class GlrBank:
             self._recent[:, :-1] = self._recent[:, 1:]
             self._recent[:, -1] = record.innovation.whitened, record.innovation.present
             return
-        self._story = self._observer.start(sample, self._story) or self._story
+        last = self._story or self._observer.recalled(
+            {i: size - self._nominal(i, sample) for i, size in self._sizes.items()}
+        )
+        self._story = self._observer.start(sample, last) or self._story
         self._pending = [*edits]
         self._records.clear()
         self._recent.fill(0.0)
@@ -276,21 +286,21 @@ class GlrBank:
                 self._faded[i] = 0
         self._onsets = {i: onset for i, onset in self._onsets.items() if i in story.standing}
 
+    def _nominal(self, i: int, sample: Sample) -> float:
+        """What a fault's magnitude has in it besides its size."""
+        return float(sample.w[self._faults[i].slot]) if self._faults[i].kind == "change" else 0.0
+
     def _findings(self, sample: Sample) -> dict[str, Finding]:
         suspects = self._case.ruling.suspects if self._case else frozenset()
         findings = {}
         for i, fault in enumerate(self._faults):
             active = i in self._sizes
-            size = (
-                self._sizes[i] + (float(sample.w[fault.slot]) if fault.kind == "change" else 0.0)
-                if active
-                else 0.0
-            )
+            size = self._sizes[i] + self._nominal(i, sample) if active else 0.0
             gain = self._gains.get(i, 0.0) if active or self._case else 0.0
             age = self._now - self._onsets.get(i, math.nan) if active else math.nan
             findings[fault.name] = Finding(
                 active, size, gain, self._significance, i in suspects, age
             )
-        absorbing = self._story is not None and self._story.absorbing
+        absorbing = bool(self._story and self._story.absorbing) or Absorb(on=True) in self._pending
         left = self._misfit if absorbing or self._case else math.nan
         return findings | {UNANTICIPATED: Finding(absorbing, 0.0, left, 1.0)}

@@ -52,6 +52,7 @@ class SensorBiasDetector:
         self._biases = range(self._nx + len(drift), self._tracker.system.size)
         self._sensors = [fault.slot - process.offsets.start for fault in faults]
         self._belief: Belief | None = None
+        self._first_guess = np.zeros(len(self._walks))
         self._active = [False] * len(faults)
 
     def step(self, sample: Sample, thresholds: Sequence[float]) -> dict[str, Finding]:
@@ -69,6 +70,10 @@ class SensorBiasDetector:
             )
         return findings
 
+    def restore(self, fault: str, magnitude: float) -> None:
+        i = [known.name for known in self._faults].index(fault)
+        self._active[i], self._first_guess[self._biases[i] - self._nx] = True, magnitude
+
     def _advance(self, sample: Sample) -> Belief | None:
         tracker, belief = self._tracker, self._belief
         result = belief and tracker.advance(belief, sample, self._walks, exact_timing=False)
@@ -77,7 +82,7 @@ class SensorBiasDetector:
         if result:
             return result[1]
         return tracker.start(
-            sample, belief.mean[self._nx :] if belief else 0 * self._walks, self._spread
+            sample, belief.mean[self._nx :] if belief else self._first_guess, self._spread
         )
 
     def _widened(self, belief: Belief, innovation: Innovation) -> Belief | None:

@@ -65,6 +65,12 @@ class Observer:
         w = sample.w_now + self._system.directions @ z[nx:]
         return Estimate(z[:nx], w, y) if np.isfinite(y.sum()) else None
 
+    def expected(self, w: Array, w_now: Array) -> Array:
+        """The readings one sample on; NaN while there is no belief."""
+        if self.belief is None:
+            return np.full(len(self._far), np.nan)
+        return self._system.measure(self._system.step(self.belief.mean, w)[0], w_now)[0]
+
     def hand_over(self, w: Array, change: Array) -> None:
         """The model is about to explain `change` in `w`; take its effect out of the belief.
 

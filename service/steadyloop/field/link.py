@@ -10,12 +10,16 @@ from contextlib import suppress
 from typing import TypeVar
 
 import structlog
-from asyncua import Client
+from asyncua import Client, ua
+from asyncua.crypto import security_policies
+from asyncua.crypto.uacrypto import CertProperties
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.field.deadline import deadline
-from steadyloop.field.session import Session, TagError
+from steadyloop.field.session import Mismatch, Session
 from steadyloop.scan.types import Demand
+from steadyloop.security.certificates import first_of_chain
+from steadyloop.security.credentials import Credentials
 
 log = structlog.get_logger()
 
@@ -34,7 +38,10 @@ class LinkError(Exception):
 
 
 class PlantLink:
-    def __init__(self, spec: UnitSpec, period_s: float) -> None:
+    def __init__(
+        self, spec: UnitSpec, period_s: float, credentials: Credentials | None = None
+    ) -> None:
+        self._credentials = credentials
         self._spec, self._endpoint = spec, spec.config.plant.endpoint
         self._timeout_s = spec.config.plant.timeout_s
         self._deadline_s = min(
@@ -57,12 +64,13 @@ class PlantLink:
             client.name = client.description = "steadyloop"
             client.application_uri = "urn:steadyloop:client"
             client.session_timeout = _SESSION_TIMEOUT_MS
+            client.secure_channel_timeout = round(1000 * self._spec.config.plant.channel_lifetime_s)
             client.connection_lost_callback = self._on_lost
             try:
                 await self._connect(client)
                 failures = 0
                 await self._lost.wait()
-            except TagError as error:
+            except Mismatch as error:
                 self._report(str(error))
             except Exception as error:  # asyncua raises many types, bare Exception among them
                 self._report(f"waiting for the plant at {self._endpoint}: {_describe(error)}")
@@ -85,12 +93,48 @@ class PlantLink:
 
     async def _connect(self, client: Client) -> None:
         async with deadline(_CONNECT_TIMEOUTS * self._timeout_s):
+            if self._credentials:
+                await self._secure(client, self._credentials)
             await client.connect()
             self._session = await Session.open(client, self._spec)
         self._lost.clear()
         self._silent_since = None
         self.tried.set()
         log.info("connected to the plant", endpoint=self._endpoint)
+
+    async def _secure(self, client: Client, credentials: Credentials) -> None:
+        """asyncua would trust whatever certificate the server shows, so we check and pin it."""
+        config, identity = self._spec.config.plant, credentials.identity
+        policy, mode = (
+            getattr(security_policies, f"SecurityPolicy{config.policy}"),
+            ua.MessageSecurityMode.SignAndEncrypt,
+        )
+        endpoints = await client.connect_and_get_server_endpoints()
+        theirs = next(
+            (
+                e.ServerCertificate
+                for e in endpoints
+                if (e.SecurityMode, e.SecurityPolicyUri) == (mode, policy.URI)
+            ),
+            None,
+        )
+        if not theirs:
+            raise Mismatch(
+                f"the plant offers no encrypted endpoint with the policy {config.policy}"
+            )
+        if cause := credentials.trust.refusal(theirs):
+            raise Mismatch(f"the plant is refused: {cause}")
+        client.application_uri = identity.uri
+        await client.set_security(
+            policy,
+            CertProperties(identity.certificate_der, "der"),
+            CertProperties(identity.key_der, "der"),
+            server_certificate=CertProperties(first_of_chain(theirs), "der"),
+            mode=mode,
+        )
+        if config.username:
+            client.set_user(config.username)
+            client.set_password(credentials.password)
 
     async def _request(self, what: str, send: Callable[[Session], Awaitable[T]]) -> T:
         if self._session is None:

@@ -20,7 +20,7 @@ _LIMITS = (
 )
 
 
-class TagError(Exception):
+class Mismatch(Exception):
     """The server answers, but does not have what unit.toml says it has."""
 
 
@@ -42,11 +42,8 @@ class Session:
         limits = await self._read([ua.NodeId(limit) for limit in _LIMITS])
         self._read_limit, self._write_limit = (int(n) if n > 0 else 0 for n in map(decode, limits))
 
-        reads = {tag: spec.address(entry.node, tag) for tag, entry in spec.tags.items()}
-        writes = {tag: reads[tag] for tag in spec.inputs}
-        reads |= {
-            tag: spec.address(mv.readback, tag) for tag, mv in spec.inputs.items() if mv.readback
-        }
+        reads = spec.readings
+        writes = {tag: spec.address(mv.node, tag) for tag, mv in spec.inputs.items()}
         if spec.config.plant.use_heartbeat:
             # First in the batch, so that a tripped watchdog lets the inputs after it through.
             writes = {HEARTBEAT: spec.address(spec.config.plant.heartbeat, HEARTBEAT), **writes}
@@ -57,16 +54,16 @@ class Session:
         values = await self._read(nodes)
         for i, (tag, address) in enumerate(wanted):
             if not types[i].StatusCode.is_good():
-                raise TagError(f"{tag}: the plant answers {types[i].StatusCode.name} for {address}")
+                raise Mismatch(f"{tag}: the plant answers {types[i].StatusCode.name} for {address}")
             if i < len(reads):
                 self._reads[tag] = nodes[i]
                 continue
             kind = numeric_type(types[i].Value.Value, values[i])
             if kind is None:
-                raise TagError(f"{tag}: {address} does not hold a number")
+                raise Mismatch(f"{tag}: {address} does not hold a number")
             move = spec.inputs[tag].max_move if tag in spec.inputs else None
             if move and move < 1 and is_whole(kind):
-                raise TagError(
+                raise Mismatch(
                     f"{tag}: {address} holds whole numbers, so max_move = {move:g} stops it"
                 )
             self._writes[tag] = nodes[i], kind
@@ -83,18 +80,21 @@ class Session:
         if HEARTBEAT in self._writes:
             self._beat = next_beat(self._beat, self._writes[HEARTBEAT][1])
             demands = {**demands, HEARTBEAT: Demand(*[float(self._beat)] * 3)}
+        writes = {tag: target for tag, target in self._writes.items() if tag in demands}
+        if not writes:
+            return []
         items = [
             ua.WriteValue(
                 NodeId=node, AttributeId=ua.AttributeIds.Value, Value=encode(demands[tag], kind)
             )
-            for tag, (node, kind) in self._writes.items()
+            for tag, (node, kind) in writes.items()
         ]
         statuses = await _in_batches(
             items,
             self._write_limit,
             lambda batch: self._client.uaclient.write(ua.WriteParameters(NodesToWrite=batch)),
         )
-        results = zip(self._writes, statuses, strict=True)
+        results = zip(writes, statuses, strict=True)
         return [f"{tag} ({status.name})" for tag, status in results if not status.is_good()]
 
     async def _read(self, nodes: list[Any], attribute: int = ua.AttributeIds.Value) -> list[Any]:
@@ -120,7 +120,7 @@ def _resolve(tag: str, address: NodeAddress, namespaces: list[str]) -> Any:
     if isinstance(address.namespace, int):
         return ua.NodeId(address.identifier, address.namespace)
     if address.namespace not in namespaces:
-        raise TagError(
+        raise Mismatch(
             f"{tag}: the plant has no namespace {address.namespace}; it has {', '.join(namespaces)}"
         )
     return ua.NodeId(address.identifier, namespaces.index(address.namespace))

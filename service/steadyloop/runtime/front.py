@@ -1,53 +1,143 @@
 """The front process: serves the latest snapshot over OPC UA and HTTP, and passes on commands."""
 
 import asyncio
-from collections.abc import Callable
+import sqlite3
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import structlog
 
 from steadyloop.config.spec import UnitSpec
-from steadyloop.runtime.channel import Channel
+from steadyloop.journal.codec import output_keys
+from steadyloop.journal.desk import Desk
+from steadyloop.journal.store import AlarmEntry, Journal
+from steadyloop.runtime.wiring import Wiring
+from steadyloop.scada.alarms import AlarmList
 from steadyloop.scada.base import BaseServer
+from steadyloop.scada.history import History
+from steadyloop.scada.operator_writes import OperatorWrites
 from steadyloop.scada.unit_nodes import NAMESPACE, UnitNodes
-from steadyloop.scan.snapshot import Snapshot
-from steadyloop.scan.types import Command
+from steadyloop.scan.settings import Settings
+from steadyloop.scan.snapshot import Outlook, Snapshot
+from steadyloop.scan.types import Mode
+from steadyloop.security.credentials import Credentials
 from steadyloop.web.server import WebServer
 
 log = structlog.get_logger()
 
+_STALE_PERIODS = 3
+_STALE_MARGIN_S = 2.0
+_CHECK_EVERY_S = 0.25
+_SEVERITIES = {"ScanStopped": 900, "Shed": 800, "Fallback": 600, "Journal": 500}
+_FAULT_SEVERITY = 700
+_MOST_UNRECORDED = 1000
+
 
 class Front:
+    """Build it in its own process. `watch` sees each snapshot."""
+
     def __init__(
         self,
         spec: UnitSpec,
         faults: tuple[str, ...],
-        period_s: float,
-        commands: Channel[tuple[int, Command]],
-        snapshots: Channel[Snapshot],
+        settings: Settings,
+        wiring: Wiring,
+        credentials: Credentials | None,
         watch: Callable[[Snapshot], None] | None = None,
     ) -> None:
-        self._config, self._snapshots, self._watch = spec.config, snapshots, watch
+        config, server = spec.config, spec.config.server
+        self._spec, self._faults, self._wiring, self._watch = spec, faults, wiring, watch
         self._latest: Snapshot | None = None
+        self._stopped: str | None = None
+        self._desk = Desk(wiring.journal) if wiring.journal else None
+        self._recordings: set[asyncio.Task[None]] = set()
         self._opcua = BaseServer(
-            "steadyloop", NAMESPACE, "server.endpoint", spec.config.server.endpoint
+            "steadyloop",
+            NAMESPACE,
+            "server.endpoint",
+            server.endpoint,
+            server.anonymous,
+            credentials,
+            server.limits,
         )
-        self._nodes = UnitNodes(self._opcua, spec, faults, commands.send)
-        self._web = WebServer(spec, period_s, lambda: self._latest)
+        self._writes = OperatorWrites(settings, self._desk, wiring.commands.send)
+        self._nodes = UnitNodes(self._opcua, spec, faults, self._writes)
+        severities = _SEVERITIES | dict.fromkeys(faults, _FAULT_SEVERITY)
+        self._alarms = AlarmList(self._opcua, config.name, severities, config.alarms, self._record)
+        self._web = WebServer(
+            spec, wiring.period_s, lambda: Outlook(self._latest, self._stopped, self._alarms.states)
+        )
 
     async def run(self, ready: Callable[[], None]) -> None:
         """Serve until cancelled."""
-        await self._opcua.init(self._config.server.anonymous)
-        await self._nodes.build()
+        config, wiring, loop = self._spec.config, self._wiring, asyncio.get_running_loop()
+        wiring.scan.let_go()
+        await self._build()
         arrived = asyncio.Event()
-        asyncio.get_running_loop().add_reader(self._snapshots.fileno(), arrived.set)
+
+        def scan_ended() -> None:
+            loop.remove_reader(wiring.scan.fileno())
+            self._writes.scan_alive = False
+            arrived.set()
+
+        loop.add_reader(wiring.snapshots.fileno(), arrived.set)
+        loop.add_reader(wiring.scan.fileno(), scan_ended)
+        await self._catch_up()  # after a restart, so that no client sees the start-up values
         async with self._opcua.listening(), self._web.listening():
-            log.info("serving", opcua=self._config.server.endpoint, http=self._config.http.url)
+            log.info("serving", opcua=config.server.endpoint, http=config.http.url)
             ready()
             while True:
-                await arrived.wait()
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_CHECK_EVERY_S):
+                        await arrived.wait()
                 arrived.clear()
-                for snapshot in self._snapshots.receive():
-                    self._latest = snapshot
-                    await self._nodes.show(snapshot)
-                    if self._watch:
-                        self._watch(snapshot)
+                await self._catch_up()
+
+    async def _build(self) -> None:
+        earlier: Mapping[str, AlarmEntry] = {}
+        await self._opcua.init()
+        await self._nodes.build()
+        if self._desk:
+            keys = output_keys(self._spec, self._faults)
+            await History(self._opcua, self._desk, self._spec.config.name, keys).build()
+            with suppress(sqlite3.Error, OSError):
+                earlier = await self._desk.read(Journal.last_alarms)
+        await self._alarms.build(earlier)
+
+    async def _catch_up(self) -> None:
+        for snapshot in self._wiring.snapshots.receive():
+            if self._latest and snapshot.totals.scans == self._latest.totals.scans:
+                continue  # sent again, for the sake of a restarted front
+            self._latest, self._stopped = snapshot, None
+            await self._nodes.show(snapshot)
+            await self._alarms.update(self._causes(snapshot))
+            if self._watch:
+                self._watch(snapshot)
+        age = time.monotonic() - self._latest.monotonic_time if self._latest else 0.0
+        patience = _STALE_PERIODS * self._wiring.period_s + _STALE_MARGIN_S
+        stopped = "the scan has stalled" if age > patience else None
+        stopped = stopped if self._writes.scan_alive else "the scan process has ended"
+        if stopped and stopped != self._stopped:
+            log.error("no scan is running", cause=stopped)
+            await self._nodes.show_stopped(stopped)
+            await self._alarms.update({"ScanStopped": stopped}, at_once=True)
+        self._stopped = stopped
+
+    def _causes(self, snapshot: Snapshot) -> dict[str, str | None]:
+        outputs = snapshot.outputs
+        causes = {"ScanStopped": None, "Journal": snapshot.journal_problem}
+        for mode in (Mode.SHED, Mode.FALLBACK):
+            causes[mode.label] = f"{mode.label}: {outputs.reason}" if outputs.mode is mode else None
+        for name, finding in outputs.verdict.findings.items():
+            causes[name] = finding.describe(name) if finding.active else None
+        return causes
+
+    def _record(self, entry: AlarmEntry) -> None:
+        """In the background: an alarm must not wait for the disk that it may be about."""
+        if self._desk and len(self._recordings) < _MOST_UNRECORDED:
+            task = asyncio.create_task(
+                self._desk.try_write(lambda journal: journal.add_alarm(entry))
+            )
+            self._recordings.add(task)
+            task.add_done_callback(self._recordings.discard)

@@ -1,63 +1,84 @@
 """The scan process: read, scan, write, report."""
 
 import asyncio
-import math
 import time
-from collections.abc import Callable, Mapping
-
-import structlog
+from collections.abc import Callable
 
 from steadyloop.field.link import LinkError, PlantLink
-from steadyloop.runtime.channel import Channel
+from steadyloop.journal.recorder import Recorder
 from steadyloop.runtime.clock import ScanClock, Tick
-from steadyloop.scan.snapshot import Histogram, Snapshot, Totals
-from steadyloop.scan.types import Command, Demand, Mode, ScanInputs, ScanOutputs
+from steadyloop.runtime.scan_log import log_changes
+from steadyloop.runtime.solver_thread import SolverThread
+from steadyloop.runtime.wiring import Wiring
+from steadyloop.scan.checkpoint import Checkpoints
+from steadyloop.scan.snapshot import Snapshot, Totals
+from steadyloop.scan.types import Command, ScanInputs, ScanOutputs
 from steadyloop.scan.unit import Unit
-
-log = structlog.get_logger()
+from steadyloop.security.credentials import Credentials
 
 Script = Callable[[float], list[Command]]
 """Gives the commands that are due at a plant time, in seconds from the first reading."""
 
 _SHORTEST_SHELF_LIFE_S = 0.25
+_SOLVE_SHARE = 0.5  # of the period
+_SHORTEST_SOLVE_S = 0.05
+_REPEAT_S = 1.0
 
 
 class ScanLoop:
+    """Build it in its own process. The commands in `restored` go into the first scan."""
+
     def __init__(
         self,
         unit: Unit,
-        period_s: float,
-        commands: Channel[tuple[int, Command]],
-        snapshots: Channel[Snapshot],
+        wiring: Wiring,
+        credentials: Credentials | None,
+        restored: list[Command],
         script: Script | None = None,
     ) -> None:
-        self._unit, self._period_s = unit, period_s
-        self._commands, self._snapshots, self._script = commands, snapshots, script
-        self._link = PlantLink(unit.spec, period_s)
+        self._unit, self._wiring, self._period_s = unit, wiring, wiring.period_s
+        self._restored, self._script = restored, script
+        self._link = PlantLink(unit.spec, wiring.period_s, credentials)
+        usual_s = max(_SOLVE_SHARE * wiring.period_s, _SHORTEST_SOLVE_S)
+        self._solver = SolverThread(unit.spec.config.controller.deadline_s or usual_s)
+        self._recorder = (
+            Recorder(unit, Checkpoints(unit), wiring.journal) if wiring.journal else None
+        )
         self._totals = Totals()
         self._last_command = 0
         self._samples: int | None = None
         self._write_delay = 0.0
         self._write_failure: str | None = None
-        self._previous: ScanOutputs | None = None
+        self._latest: Snapshot | None = None
 
     async def run(self, ready: Callable[[], None]) -> None:
         """Scan until cancelled."""
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._link.maintain())
-            ready()
-            await self._link.tried.wait()
-            clock = ScanClock(self._period_s)
-            while True:
-                await self._scan(await clock.tick())
+        if self._recorder:
+            self._recorder.start()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._link.maintain())
+                tasks.create_task(self._repeat())
+                ready()
+                await self._link.tried.wait()
+                clock = ScanClock(self._period_s)
+                while True:
+                    if self._recorder:
+                        self._recorder.before()
+                    await self._scan(await clock.tick())
+        finally:
+            if self._recorder:
+                self._recorder.stop()
 
     async def _scan(self, tick: Tick) -> None:
         started = time.monotonic()
         inputs = await self._read(tick)
-        read = time.monotonic()
-        outputs = self._unit.scan(inputs, self._due_commands(inputs))
-        scanned = time.monotonic()
-        self._write_failure = await self._write(outputs.write, age_s=scanned - started)
+        read, commands = time.monotonic(), self._due_commands(inputs)
+        outputs = self._unit.scan(inputs, commands, self._solver.run)
+        scanned, now = time.monotonic(), time.time()
+        if self._recorder:
+            self._recorder.after(now, inputs, commands, outputs)
+        self._write_failure = await self._write(outputs, age_s=time.monotonic() - started)
         written = time.monotonic()
         self._write_delay = (written - tick.due) / self._period_s
 
@@ -69,18 +90,20 @@ class ScanLoop:
         totals.failed_writes += self._write_failure is not None
         totals.duration.add(written - started)
         totals.lateness.add(tick.lateness)
-        for stage, seconds in {
-            "read": read - started,
-            **outputs.seconds,
-            "write": written - scanned,
-        }.items():
-            totals.stages.setdefault(stage, Histogram()).add(seconds)
-        self._snapshots.send(
-            Snapshot(
-                outputs, totals, inputs.outage is None, self._last_command, time.time(), written
-            )
+        totals.add_stages({"read": read - started, **outputs.seconds, "write": written - scanned})
+        log_changes(self._latest.outputs if self._latest else None, outputs)
+        problem = self._recorder.problem if self._recorder else None
+        self._latest = Snapshot(
+            outputs, totals, inputs.outage is None, self._last_command, now, written, problem
         )
-        self._log_changes(outputs)
+        self._wiring.snapshots.send(self._latest)
+
+    async def _repeat(self) -> None:
+        """A front that has restarted must not wait a whole slow period for its first snapshot."""
+        while self._period_s > _REPEAT_S:
+            await asyncio.sleep(_REPEAT_S)
+            if self._latest:
+                self._wiring.snapshots.send(self._latest)
 
     async def _read(self, tick: Tick) -> ScanInputs:
         values, outage = {}, None
@@ -93,47 +116,26 @@ class ScanLoop:
             values, outage, 1 + tick.missed, delay, self._write_delay, self._write_failure
         )
 
-    async def _write(self, demands: Mapping[str, Demand], age_s: float) -> str | None:
-        if not demands:
+    async def _write(self, outputs: ScanOutputs, age_s: float) -> str | None:
+        if not outputs.heartbeat:
             return None
         if age_s > max(self._period_s, _SHORTEST_SHELF_LIFE_S):
             return "the scan took longer than its period, so its result was not written"
         try:
-            await self._link.write(demands)
+            await self._link.write(outputs.write)
         except LinkError as error:
             return str(error)
         return None
 
     def _due_commands(self, inputs: ScanInputs) -> list[Command]:
-        commands = []
+        commands, self._restored = self._restored, []
         if self._samples is not None:
             self._samples += inputs.elapsed
         elif inputs.outage is None:
             self._samples = 0
         if self._script and self._samples is not None:
             commands += self._script(self._samples * self._unit.spec.config.sample_time_s)
-        for number, command in self._commands.receive():
+        for number, command in self._wiring.commands.receive():
             self._last_command = number
             commands.append(command)
         return commands
-
-    def _log_changes(self, outputs: ScanOutputs) -> None:
-        before, self._previous = self._previous, outputs
-        if before is None or before.mode is not outputs.mode:
-            level = log.warning if outputs.mode in (Mode.FALLBACK, Mode.SHED) else log.info
-            level("mode changed", mode=outputs.mode.label, reason=outputs.reason)
-        for fault, finding in outputs.verdict.findings.items():
-            was = before is not None and before.verdict.findings[fault].active
-            if finding.active and not was:
-                log.warning(
-                    "fault raised", fault=fault, magnitude=float(f"{finding.magnitude:.4g}")
-                )
-            elif was and not finding.active:
-                log.info("fault cleared", fault=fault)
-        if (result := outputs.classification) and not math.isnan(result.level):
-            earlier = before and before.classification
-            if not earlier or earlier.level != result.level:
-                log.info("level changed", value=result.level)
-        suspects = outputs.verdict.suspects
-        if suspects and not (before and before.verdict.suspects == suspects):
-            log.warning("faults tied; waiting for more data", between=suspects)

@@ -1,4 +1,4 @@
-"""Starts processes, and sees to it that none outlives the others or its parent."""
+"""Starts processes, and sees to it that none outlives its parent."""
 
 import asyncio
 import gc
@@ -6,8 +6,11 @@ import multiprocessing
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any, Self
@@ -16,6 +19,7 @@ import structlog
 
 from steadyloop import logs
 from steadyloop.errors import InputError, RunError
+from steadyloop.runtime.wiring import Tether
 
 log = structlog.get_logger()
 
@@ -23,6 +27,22 @@ Main = Callable[[Callable[[], None]], Coroutine[Any, Any, None]]
 """A process's work. It calls its argument once it is up, and runs until it is cancelled."""
 
 _GRACE_S = 3.0
+_RESTART_PAUSE_S = 0.5
+
+
+class OnEnd(Enum):
+    """What happens when a process ends by itself."""
+
+    STOP_ALL = auto()
+    RESTART = auto()
+    CARRY_ON = auto()
+
+
+@dataclass(frozen=True)
+class _Child:
+    process: BaseProcess
+    main: Main
+    on_end: OnEnd
 
 
 class Supervisor:
@@ -34,9 +54,9 @@ class Supervisor:
     def __init__(self) -> None:
         if not hasattr(os, "fork"):
             raise InputError("live operation needs Linux or macOS; on Windows, use WSL")
-        self._children: list[BaseProcess] = []
+        self._children: dict[str, _Child] = {}
         self._starting: list[tuple[str, Connection]] = []
-        self._lifeline, self._lifeline_end = os.pipe()
+        self._tether = Tether()
 
     def __enter__(self) -> Self:
         _on_stop_signals(signal.default_int_handler)
@@ -45,14 +65,14 @@ class Supervisor:
     def __exit__(self, kind: type[BaseException] | None, *_details: object) -> bool:
         _on_stop_signals(signal.SIG_IGN)
         # Last started, first stopped: the scan closes its session while the plant is still up.
-        for child in reversed(self._children):
+        for child in reversed([child.process for child in self._children.values()]):
             child.terminate()
             child.join(_GRACE_S)
             child.kill()
             child.join()
         return kind is KeyboardInterrupt
 
-    def start(self, name: str, main: Main) -> None:
+    def start(self, name: str, main: Main, on_end: OnEnd = OnEnd.STOP_ALL) -> None:
         context = multiprocessing.get_context("fork")
         reports, report = context.Pipe(duplex=False)
         child = context.Process(target=self._child, args=(name, main, report), name=name)
@@ -62,7 +82,7 @@ class Supervisor:
         unblocked = signal.pthread_sigmask(signal.SIG_BLOCK, _stop_signals())
         try:
             child.start()
-            self._children.append(child)
+            self._children[name] = _Child(child, main, on_end)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, unblocked)
         report.close()
@@ -80,15 +100,29 @@ class Supervisor:
                 raise InputError(problem)
 
     def watch(self) -> None:
-        """Wait for a signal to stop. Raises RunError if a child ends first."""
-        ended = wait([child.sentinel for child in self._children])
-        child = next(child for child in self._children if child.sentinel in ended)
-        child.join()
-        if child.exitcode:
-            raise RunError(f"the {child.name} process ended with status {child.exitcode}")
+        """Look after the children until a signal to stop, or until one's end raises RunError."""
+        watched = set(self._children)
+        while True:
+            sentinels = {self._children[name].process.sentinel: name for name in watched}
+            ended = wait([*sentinels])
+            name = next(name for key, name in sentinels.items() if key in ended)
+            child = self._children[name]
+            child.process.join()
+            if child.on_end is OnEnd.STOP_ALL:
+                raise RunError(f"the {name} process ended with status {child.process.exitcode}")
+            log.error("a process ended", name=name, status=child.process.exitcode)
+            if child.on_end is OnEnd.CARRY_ON:
+                watched.remove(name)
+                continue
+            time.sleep(_RESTART_PAUSE_S)
+            self.start(name, child.main, child.on_end)
+            try:
+                self.await_ready()
+            except (InputError, RunError) as error:
+                log.error("the restart failed", name=name, cause=str(error))
 
     def _child(self, name: str, main: Main, report: Connection) -> None:
-        os.close(self._lifeline_end)
+        self._tether.let_go()
         _on_stop_signals(signal.SIG_IGN)  # the parent decides the order of stopping
         structlog.contextvars.bind_contextvars(process=name)
         try:
@@ -108,12 +142,12 @@ class Supervisor:
             report.send(None)
 
         def stop() -> None:
-            if loop.remove_reader(self._lifeline):
+            if loop.remove_reader(self._tether):
                 task.cancel()
 
         loop = asyncio.get_running_loop()
         task = loop.create_task(main(ready))
-        loop.add_reader(self._lifeline, stop)  # readable once the parent is gone, however it went
+        loop.add_reader(self._tether, stop)  # readable once the parent is gone, however it went
         loop.add_signal_handler(signal.SIGTERM, stop)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _stop_signals())
         with suppress(asyncio.CancelledError):

@@ -1,19 +1,22 @@
-"""An asyncua server of scalar nodes with string ids, in which every write is checked first."""
+"""An asyncua server of scalar nodes with string ids, whose sessions are our own."""
 
 import math
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any, get_args
+from typing import Any
 
 from asyncua import Server, ua
-from asyncua.crypto.permission_rules import User, UserRole
-from asyncua.server.address_space import AttributeService
+from asyncua.common.utils import ServiceError
+from asyncua.server.internal_session import InternalSession
 
-from steadyloop.config.schema import Role
+from steadyloop.config.schema import Limits, Role
 from steadyloop.errors import InputError
+from steadyloop.scada.access import Gate
+from steadyloop.scada.session import Method, Offer, Session, Writable
+from steadyloop.security.credentials import Credentials
 
 Path = tuple[str, ...]
 Value = float | str
@@ -22,45 +25,45 @@ _INTEGER_NAMES = ("SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64"
 INTEGERS = frozenset(ua.VariantType[name] for name in _INTEGER_NAMES)
 NUMBERS = INTEGERS | {ua.VariantType.Float, ua.VariantType.Double}
 
-
-@dataclass(frozen=True)
-class Writable:
-    """`accept` takes a finite value of one of `types` from `role` or above, and gives a status."""
-
-    accept: Callable[[float], int]
-    role: Role = "operator"
-    types: frozenset[Any] = frozenset([ua.VariantType.Double])
+_POLICIES = ("Aes256Sha256RsaPss", "Aes128Sha256RsaOaep", "Basic256Sha256")
+_LONGEST_SESSION_TIMEOUT_MS = 120_000
+_LONGEST_QUEUE = 1000
 
 
 class BaseServer:
     """A node's id is its path from the Objects folder, joined by dots."""
 
-    def __init__(self, name: str, namespace: str, endpoint_key: str, endpoint: str) -> None:
-        self._name, self._namespace = name, namespace
+    def __init__(
+        self,
+        name: str,
+        namespace: str,
+        endpoint_key: str,
+        endpoint: str,
+        anonymous: Role,
+        credentials: Credentials | None = None,
+        limits: Limits | None = None,
+    ) -> None:
+        self._name, self._namespace, self._credentials = name, namespace, credentials
         self._endpoint_key, self._endpoint = endpoint_key, endpoint
         self._variables: dict[str, tuple[Any, Any]] = {}
-        self._writables: dict[Any, Writable] = {}
-        self._published: dict[str, Value | None] = {}
-        self._users = _AnonymousUsers()
-        self.raw = Server(user_manager=self._users)
+        self._published: dict[str, tuple[Value | None, int]] = {}
+        self._objects: dict[Path, Any] = {}
+        self.offer = Offer(limits or Limits())
+        self.raw = Server(user_manager=Gate(anonymous, credentials))
 
-    async def init(self, role: Role) -> None:
-        """Build the standard address space. Anonymous clients will have the rights of `role`."""
-        server, self._users.role = self.raw, role
+    async def init(self) -> None:
+        """Build the standard address space."""
+        server, release = self.raw, version("steadyloop")
         await server.init()
-        await server.set_application_uri(f"{self._namespace}:server")
-        release = version("steadyloop")
         await server.set_build_info(
             "urn:steadyloop", "steadyloop", self._name, release, release, datetime.now(UTC)
         )
         server.set_server_name(self._name)
         server.set_endpoint(self._endpoint)
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        server.set_identity_tokens([ua.AnonymousIdentityToken])
-        server.allow_remote_admin(False)
-        server.iserver.attribute_service = _CheckedWrites(server.iserver.aspace, self._write)
+        await self._secure()
+        self._cap()
         self._index = await server.register_namespace(self._namespace)
-        self._objects = {(): server.nodes.objects}
+        self._objects[()] = server.nodes.objects
 
     @asynccontextmanager
     async def listening(self) -> AsyncIterator[None]:
@@ -93,62 +96,97 @@ class BaseServer:
         node = await self._add(
             path, ua.VariantType.Double, ua.ObjectIds.AnalogItemType, writable, description
         )
+        self.offer.spans[node.nodeid] = ends[1] - ends[0]
         label = ua.EUInformation(UnitId=-1, DisplayName=ua.LocalizedText(unit))
         for name, value, kind in (
             ("EURange", ua.Range(Low=ends[0], High=ends[1]), ua.ObjectIds.Range),
             ("EngineeringUnits", label, ua.ObjectIds.EUInformation),
         ):
             await node.add_property(
-                self._node_id((*path, name)),
+                self.node_id((*path, name)),
                 ua.QualifiedName(name, 0),
                 value,
                 datatype=ua.NodeId(kind),
             )
 
-    async def add_method(self, path: Path, role: Role, call: Callable[[], int]) -> None:
-        """A method with no arguments, which `role` or above may call; `call` gives its status."""
+    async def add_method(self, path: Path, method: Method) -> None:
+        """A method with no arguments."""
+        parent = await self.object(path[:-1])
+        await parent.add_method(self.node_id(path), ua.QualifiedName(path[-1], self._index), None)
+        self.offer.methods[parent.nodeid, self.node_id(path)] = method
 
-        async def handler(_parent: Any, *arguments: Any) -> Any:
-            # asyncua does not tell a handler the user, and every client has the anonymous role.
-            if not _may(self._users.role, role):
-                return ua.StatusCode(ua.StatusCodes.BadUserAccessDenied)
-            return ua.StatusCode(ua.StatusCodes.BadTooManyArguments if arguments else call())
+    async def mark_historizing(self, key: str) -> None:
+        node = self.raw.get_node(self._variables[key][0])
+        await node.write_attribute(ua.AttributeIds.Historizing, ua.DataValue(True))
+        for attribute in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
+            await node.set_attr_bit(attribute, ua.AccessLevel.HistoryRead)
 
-        parent = await self._object(path[:-1])
-        await parent.add_method(
-            self._node_id(path), ua.QualifiedName(path[-1], self._index), handler
-        )
-
-    async def publish(self, values: Mapping[str, Value], when: datetime) -> None:
-        """Set the nodes with these ids, where they have changed. NaN is published as Bad."""
+    async def publish(
+        self, values: Mapping[str, Value], when: datetime, uncertain: Collection[str] = ()
+    ) -> None:
+        """Set the nodes with these ids, where they have changed."""
         for key, value in values.items():
             known = None if isinstance(value, float) and math.isnan(value) else value
-            if key in self._published and self._published[key] == known:
-                continue
-            self._published[key] = known
-            node_id, kind = self._variables[key]
-            if kind in INTEGERS and known is not None:
-                known = int(known)
-            elif kind == ua.VariantType.Boolean:
-                known = bool(known)
-            status = ua.StatusCodes.BadNoData if known is None else ua.StatusCodes.Good
-            data = ua.DataValue(
-                ua.Variant() if known is None else ua.Variant(known, kind),
-                StatusCode=ua.StatusCode(status),
-                SourceTimestamp=when,
-                ServerTimestamp=when,
-            )
-            await self.raw.write_attribute_value(node_id, data)
+            if self._published.get(key) != (known, key in uncertain):
+                self._published[key] = known, key in uncertain
+                data = self.data_value(key, value, when, key in uncertain)
+                await self.raw.write_attribute_value(self._variables[key][0], data)
 
-    def _node_id(self, path: Path) -> Any:
+    def data_value(self, key: str, value: Value, when: datetime, uncertain: bool = False) -> Any:
+        """`value` in its node's type. NaN is Bad."""
+        kind, status = self._variables[key][1], "UncertainSubstituteValue" if uncertain else "Good"
+        if isinstance(value, float) and math.isnan(value):
+            variant, status = ua.Variant(), "BadNoData"
+        elif kind == ua.VariantType.Boolean:
+            variant = ua.Variant(bool(value), kind)
+        else:
+            variant = ua.Variant(int(value) if kind in INTEGERS else value, kind)
+        code = ua.StatusCode(getattr(ua.StatusCodes, status))
+        return ua.DataValue(variant, StatusCode=code, SourceTimestamp=when, ServerTimestamp=when)
+
+    def node_id(self, path: Path) -> Any:
         return ua.NodeId(".".join(path), self._index, ua.NodeIdType.String)
 
-    async def _object(self, path: Any) -> Any:
+    async def object(self, path: Path) -> Any:
+        """The object node at `path`, made if need be."""
         if path not in self._objects:
-            parent = await self._object(path[:-1])
-            name = ua.QualifiedName(path[-1], self._index)
-            self._objects[path] = await parent.add_object(self._node_id(path), name)
+            parent, name = await self.object(path[:-1]), ua.QualifiedName(path[-1], self._index)
+            self._objects[path] = await parent.add_object(self.node_id(path), name)
         return self._objects[path]
+
+    async def _secure(self) -> None:
+        server, credentials = self.raw, self._credentials
+        tokens, policies = [ua.AnonymousIdentityToken], [ua.SecurityPolicyType.NoSecurity]
+        if credentials:
+            await server.load_certificate(credentials.identity.certificate_der, "der")
+            await server.load_private_key(credentials.identity.key_der, format="der")
+            policies = [ua.SecurityPolicyType[f"{name}_SignAndEncrypt"] for name in _POLICIES]
+            tokens += [ua.UserNameIdentityToken] if credentials.users else []
+        await server.set_application_uri(
+            credentials.identity.uri if credentials else f"{self._namespace}:server"
+        )
+        server.set_security_policy(policies)
+        server.set_identity_tokens(tokens)
+        server.allow_remote_admin(False)
+        inner = server.iserver
+        inner.create_session = lambda name, **_: Session(inner, name, self.offer)
+        # asyncua hands a session to any channel that names it, before it checks that channel.
+        inner.register_external_session = lambda _session: None
+        inner.register_server = inner.register_server2 = _unsupported  # these need no session
+
+    def _cap(self) -> None:
+        inner, limits = self.raw.iserver, self.offer.limits
+        InternalSession.max_connections = limits.sessions
+        inner.max_connections = 2 * limits.sessions + 10
+        inner.max_subscriptions = limits.subscriptions
+        inner.max_session_timeout_ms = _LONGEST_SESSION_TIMEOUT_MS
+        inner.max_monitored_item_queue_size = inner.max_unacked_messages_per_subscription = (
+            _LONGEST_QUEUE
+        )
+        size = limits.message_kilobytes * 1024
+        self.raw.limits = replace(
+            self.raw.limits, max_message_size=size, max_chunk_count=size // 8192 + 1
+        )
 
     async def _add(
         self, path: Path, kind: Any, definition: int, writable: Writable | None, description: str
@@ -156,13 +194,12 @@ class BaseServer:
         access = ua.AccessLevel.CurrentRead.mask | (
             ua.AccessLevel.CurrentWrite.mask if writable else 0
         )
-        allowed = writable is not None and _may(self._users.role, writable.role)
         item = ua.AddNodesItem(
-            ParentNodeId=(await self._object(path[:-1])).nodeid,
+            ParentNodeId=(await self.object(path[:-1])).nodeid,
             ReferenceTypeId=ua.NodeId(
                 ua.ObjectIds.HasComponent if path[:-1] else ua.ObjectIds.Organizes
             ),
-            RequestedNewNodeId=self._node_id(path),
+            RequestedNewNodeId=self.node_id(path),
             BrowseName=ua.QualifiedName(path[-1], self._index),
             NodeClass=ua.NodeClass.Variable,
             TypeDefinition=ua.NodeId(definition),
@@ -172,7 +209,7 @@ class BaseServer:
                 DataType=ua.NodeId(kind.value),
                 ValueRank=ua.ValueRank.Scalar,
                 AccessLevel=access,
-                UserAccessLevel=access if allowed else ua.AccessLevel.CurrentRead.mask,
+                UserAccessLevel=access,
             ),
         )
         [result] = await self.raw.iserver.isession.add_nodes([item])
@@ -183,65 +220,9 @@ class BaseServer:
         await self.raw.write_attribute_value(node_id, waiting)
         self._variables[node_id.Identifier] = node_id, kind
         if writable:
-            self._writables[node_id] = writable
+            self.offer.writables[node_id] = writable
         return self.raw.get_node(node_id)
 
-    async def _write(self, item: Any, user: Any) -> int:
-        status = self._refusal(item, user)
-        if status is None:
-            value = float(item.Value.Value.Value)
-            status = self._writables[item.NodeId].accept(value)
-            if status == ua.StatusCodes.Good:
-                await self.publish({item.NodeId.Identifier: value}, datetime.now(UTC))
-        return status
 
-    def _refusal(self, item: Any, user: Any) -> int | None:
-        writable, variant = self._writables.get(item.NodeId), item.Value.Value
-        if item.NodeId not in self.raw.iserver.aspace:
-            name = "BadNodeIdUnknown"
-        elif writable is None or item.AttributeId != ua.AttributeIds.Value:
-            name = "BadNotWritable"
-        elif not _may(user.name, writable.role):
-            name = "BadUserAccessDenied"
-        elif item.IndexRange or (item.Value.StatusCode and not item.Value.StatusCode.is_good()):
-            name = "BadWriteNotSupported"
-        elif (
-            variant is None
-            or variant.VariantType not in writable.types
-            or not isinstance(variant.Value, int | float)
-        ):
-            name = "BadTypeMismatch"
-        elif not math.isfinite(variant.Value):
-            name = "BadOutOfRange"
-        else:
-            return None
-        return int(getattr(ua.StatusCodes, name))
-
-
-def _may(role: str | None, needed: Role) -> bool:
-    ranks = get_args(Role)
-    return role in ranks and ranks.index(role) >= ranks.index(needed)
-
-
-class _AnonymousUsers:
-    """Never grants asyncua's Admin role, which skips every check."""
-
-    role: Role = "none"
-
-    def get_user(self, _server: Any, username: str | None = None, **_credentials: Any) -> Any:
-        return None if username or self.role == "none" else User(UserRole.User, name=self.role)
-
-
-class _CheckedWrites(AttributeService):  # type: ignore[misc]
-    """asyncua's own hooks either cannot refuse a write or fail the whole request with it."""
-
-    def __init__(self, address_space: Any, write: Callable[[Any, Any], Any]) -> None:
-        super().__init__(address_space)
-        self._checked_write = write
-
-    async def write(self, params: Any, user: Any) -> Any:
-        if user.role == UserRole.Admin:  # the server itself
-            return await super().write(params, user)
-        return [
-            ua.StatusCode(await self._checked_write(item, user)) for item in params.NodesToWrite
-        ]
+def _unsupported(_request: Any) -> None:
+    raise ServiceError(ua.StatusCodes.BadServiceUnsupported)

@@ -67,6 +67,12 @@ class Accommodation:
         reconfigured = bool(jumps) or before.keys() != sizes.keys()
         return Picture(self._observer.step(corrected), corrected.y, stuck, reconfigured)
 
+    def expected(self, sample: Sample) -> Array:
+        """What the sensors should read at `sample`, with their known biases."""
+        return self._observer.expected(
+            self._w(sample.w, self._sizes), self._w(sample.w_now, self._sizes)
+        )
+
     def _rewind(self, jumps: Mapping[str, int], sizes: Sizes) -> None:
         redo = [self._past.pop() for _ in range(min(max(jumps.values()), len(self._past)))]
         if redo:

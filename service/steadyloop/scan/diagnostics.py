@@ -102,6 +102,13 @@ class Diagnostics:
                 )
         return statuses
 
+    def restore(self, fault: str, magnitude: float) -> None:
+        """Before the first sample: take `fault` to stand, as it did before a restart."""
+        if method := self._bank or self._explicit or self._bias:
+            method.restore(fault, magnitude)
+            self._reported.add(fault)
+            self.verdict = Verdict({**self.verdict.findings, fault: Finding(True, magnitude)})
+
     def clear(self, fault: str) -> None:
         """Only the bank remembers: the other methods judge each scan afresh."""
         if self._bank:

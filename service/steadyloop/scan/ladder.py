@@ -1,8 +1,8 @@
 """The controllers in order of preference: NMPC, its previous plan, PI, and then nothing."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,20 @@ from steadyloop.control.pid import Gains, Pid
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Picture
 
-_NO_PLAN = "NMPC found no plan"
+Runner = Callable[[Callable[[], Plan | None]], Plan | None]
+"""Runs a solve and returns its result, or raises SolveLate."""
+
+
+class SolveLate(Exception):
+    """A solve has missed its deadline."""
+
+
+def run_now(solve: Callable[[], Plan | None]) -> Plan | None:
+    return solve()
+
+
+def too_late(_solve: Callable[[], Plan | None]) -> Plan | None:
+    raise SolveLate
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,12 +39,14 @@ class Proposal:
     obstacle: str | None = None
     iterations: int = 0
     solve_failed: bool = False
+    solve_late: bool = False
 
 
 class Ladder:
     def __init__(self, spec: UnitSpec, settings: Mapping[str, float]) -> None:
         self._spec, self._config = spec, spec.config.controller
         self._settings = settings
+        self._dropped: frozenset[str] = frozenset()
         self._sensor = {tag: i for i, tag in enumerate(spec.measurements)}
         self._input = {tag: i for i, tag in enumerate(spec.inputs)}
         self.limits = self._limits()
@@ -41,7 +56,8 @@ class Ladder:
         self._nmpc = self._build_nmpc() if self._config.type == "nmpc" else None
         self._plan: Plan | None = None
         self._plan_age = 0
-        self._loops_in_charge = self._pinned = False
+        self._loops_in_charge = self._abandoned = False
+        self._pinned: Mapping[int, float] = {}
 
     def configure(self, settings: Mapping[str, float]) -> None:
         self._settings = settings
@@ -51,40 +67,74 @@ class Ladder:
         if self._nmpc:
             self._nmpc.configure(self._objective(), self.limits)
 
-    def propose(self, picture: Picture, now: Array) -> Proposal:
-        """The best available inputs, given those in force `now`. A stuck one stays where it is."""
-        if picture.reconfigured:
+    def propose(
+        self,
+        picture: Picture,
+        now: Array,
+        tracked: Mapping[int, float] | None = None,
+        dropped: frozenset[str] = frozenset(),
+        runner: Runner = run_now,
+    ) -> Proposal:
+        """The best available inputs, given those in force `now`.
+
+        Stuck and `tracked` inputs stay where they are, and `dropped` tags are not controlled.
+        """
+        before, pinned = self._pinned, {**(tracked or {}), **picture.stuck}
+        if picture.reconfigured or pinned.keys() != before.keys() or dropped != self._dropped:
+            self._dropped = dropped
+            self.configure(self._settings)
             self.stand_by()
-        if picture.stuck:
+        self._pinned = pinned
+        if pinned:
             now = now.copy()
-            now[[*picture.stuck]] = [*picture.stuck.values()]
+            now[[*pinned]] = [*pinned.values()]
         if self._nmpc is None:
-            return self._by_loops(picture, now, None)
-        if picture.stuck or self._pinned:
-            self._nmpc.limit(self.limits.pinned(picture.stuck))
-            self._pinned = bool(picture.stuck)
-        estimate = picture.estimate
-        plan = self._nmpc.solve(estimate.x, estimate.w, now) if estimate else None
+            return self._by_loops(picture, now)
+        if pinned:
+            self._nmpc.limit(self.limits.pinned(pinned))
+
+        late = False
+        try:
+            plan = self._solve(self._nmpc, picture, now, runner)
+        except SolveLate:
+            plan, late, self._abandoned = None, True, True
         if plan is not None:
             self._plan, self._plan_age, self._loops_in_charge = plan, 0, False
             return Proposal(plan.inputs[0], iterations=plan.iterations)
         self._plan_age += 1
+        cause = "NMPC missed its deadline" if late else "NMPC found no plan"
         if self._plan and self._plan_age <= min(
             self._config.plan_scans, len(self._plan.inputs) - 1
         ):
-            return Proposal(self._plan.inputs[self._plan_age], solve_failed=True)
-        if not self._loops:
-            return Proposal(obstacle=f"{_NO_PLAN}, and there are no PI loops", solve_failed=True)
-        return self._by_loops(picture, now, _NO_PLAN)
+            proposal = Proposal(self._plan.inputs[self._plan_age])
+        elif self._loops:
+            proposal = replace(self._by_loops(picture, now), fallback=cause)
+        else:
+            proposal = Proposal(obstacle=f"{cause}, and there are no PI loops")
+        return replace(proposal, solve_failed=True, solve_late=late)
 
     def stand_by(self) -> None:
         """This scan's proposal was not applied, so the next starts from the plant's read-back."""
         self._plan, self._loops_in_charge = None, False
 
-    def _by_loops(self, picture: Picture, now: Array, fallback: str | None) -> Proposal:
+    def _solve(self, nmpc: Nmpc, picture: Picture, now: Array, runner: Runner) -> Plan | None:
+        if (estimate := picture.estimate) is None:
+            return None
+        afresh, self._abandoned = self._abandoned, False
+
+        def solve() -> Plan | None:
+            if afresh:  # how far an abandoned solve got must not show in any later result
+                nmpc.forget()
+            return nmpc.solve(estimate.x, estimate.w, now)
+
+        return runner(solve)
+
+    def _by_loops(self, picture: Picture, now: Array) -> Proposal:
         estimate, y, inputs = picture.estimate, picture.y, now.copy()
-        low, high = self.limits.pinned(picture.stuck).reachable(now)
+        low, high = self.limits.pinned(self._pinned).reachable(now)
         for tag, loop in self._loops.items():
+            if tag in self._dropped:
+                continue
             i, j = self._sensor[tag], self._input[self._config.loops[tag].input]
             reading = estimate.y[i] if estimate and math.isnan(y[i]) else y[i]
             if math.isnan(reading):
@@ -94,7 +144,7 @@ class Ladder:
                 loop.track(setpoint, float(reading), float(now[j]))
             inputs[j] = loop.step(setpoint, float(reading), float(low[j]), float(high[j]))
         self._loops_in_charge = True
-        return Proposal(inputs, fallback, solve_failed=fallback is not None)
+        return Proposal(inputs)
 
     def _build_nmpc(self) -> Nmpc:
         config = self._config
@@ -123,13 +173,14 @@ class Ladder:
         return InputLimits(*map(self._per_input, ("MV.{}.Low", "MV.{}.High", "MV.{}.MaxMove")))
 
     def _objective(self) -> Objective:
+        kept = np.array([tag not in self._dropped for tag in self._spec.config.controlled])
         return Objective(
             setpoint=self._per_controlled("CV.{}.Setpoint"),
-            weight=self._per_controlled("Tuning.{}_weight"),
-            linear_weight=self._per_controlled("Tuning.{}_linear_weight"),
+            weight=kept * self._per_controlled("Tuning.{}_weight"),
+            linear_weight=kept * self._per_controlled("Tuning.{}_linear_weight"),
             low=self._per_controlled("CV.{}.Low"),
             high=self._per_controlled("CV.{}.High"),
-            limit_weight=self._per_controlled("Tuning.{}_limit_weight"),
+            limit_weight=kept * self._per_controlled("Tuning.{}_limit_weight"),
             move_weight=self._per_input("Tuning.{}_move_weight"),
             target=self._per_input("Tuning.{}_target"),
             target_weight=self._per_input("Tuning.{}_target_weight"),

@@ -14,6 +14,10 @@ class ModeMachine:
         self.actual = Mode.SHED
         self.reason = "starting"
 
+    def hold(self) -> None:
+        """A restart counts as a shed."""
+        self._latched = "a restart" if self._latch else None
+
     def acknowledge(self) -> None:
         self._latched = None
 

@@ -1,6 +1,7 @@
 """What the scan process tells the front process after each scan."""
 
 from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from steadyloop.scan.types import ScanOutputs
@@ -35,6 +36,10 @@ class Totals:
     lateness: Histogram = field(default_factory=Histogram)
     stages: dict[str, Histogram] = field(default_factory=dict)
 
+    def add_stages(self, seconds: Mapping[str, float]) -> None:
+        for stage, taken in seconds.items():
+            self.stages.setdefault(stage, Histogram()).add(taken)
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -46,3 +51,13 @@ class Snapshot:
     last_command: int
     unix_time: float
     monotonic_time: float
+    journal_problem: str | None = None
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the front knows: the latest snapshot, why no scan is running if none is, and alarms."""
+
+    snapshot: Snapshot | None
+    stopped: str | None
+    alarms: Mapping[str, bool]

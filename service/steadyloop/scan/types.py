@@ -9,6 +9,9 @@ from steadyloop.control.self_tuner import TunerState
 from steadyloop.diagnosis.classifier import Classification
 from steadyloop.diagnosis.finding import Verdict
 
+HOLD = "Mode.Hold"
+"""The command that makes a unit wait for the operator, if it would do so after a shed."""
+
 
 class Mode(IntEnum):
     MONITOR = 0
@@ -74,18 +77,21 @@ class ScanOutputs:
     """The result of a scan.
 
     Attributes:
-        write: What to send to the plant, with a heartbeat. Empty means send nothing.
+        heartbeat: Whether to write at all: the heartbeat, and the inputs in `write`.
         values: Each tag's value, NaN if bad. An input's is the command from this scan on.
+        substitutes: What stands in for each reading that has only just gone bad.
         proposed: What the controller asks of each input, whether or not it is written.
         iterations: The SQP iterations of this scan's solve.
-        solve_failed: Whether NMPC ran and found no plan.
+        solve_failed: Whether NMPC gave no plan; with `solve_late`, because time ran out.
         seconds: The time that each stage took. It has no bearing on the rest.
     """
 
     mode: Mode
     reason: str
+    heartbeat: bool
     write: Mapping[str, Demand]
     values: Mapping[str, float]
+    substitutes: Mapping[str, float]
     statuses: Mapping[str, Status]
     estimates: Mapping[str, float]
     proposed: Mapping[str, float]
@@ -95,4 +101,5 @@ class ScanOutputs:
     settings: Mapping[str, float]
     iterations: int
     solve_failed: bool
+    solve_late: bool
     seconds: Mapping[str, float]

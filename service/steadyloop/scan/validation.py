@@ -1,116 +1,162 @@
-"""Decides which readings to trust, and whether enough of them remain to control on."""
+"""Turns what the plant said into a sample to trust, and says whether control may go on."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
-from steadyloop.config.spec import UnitSpec
+from steadyloop.config.spec import UnitSpec, cascade_key
 from steadyloop.estimation.interface import Sample
 from steadyloop.model.arrays import Array
+from steadyloop.scan.link_watch import LinkWatch
+from steadyloop.scan.screening import Screen
 from steadyloop.scan.types import Demand, ScanInputs, Status
 
-_RANGE_MARGIN = 0.1  # of a sensor's span; transmitters read a little beyond their range
 _READBACK_MARGIN = 1.0  # of an input's span; a pump that is off may lie well below its range
 _FOLLOWED = 0.01  # of an input's span
 _UNKNOWN_TIMING = 0.5  # a change that we did not make may have come at any time in the sample
-_FAILURES_TO_SHED = 3
-_WRITE_RETRY_SCANS = 10
+_LIVELY_READING = 0.1  # of its noise
+_LIVELY_INPUT = 0.005  # of its span
 
 
 @dataclass(frozen=True, slots=True)
 class Readings:
-    """`sample` is None in an outage. `obstacle` says why the unit must not write, if so."""
+    """`sample` is None in an outage. `obstacle` says why the unit must not write, if so.
+
+    Attributes:
+        standing_in: Tags that are bad, but not yet for longer than a stand-in may serve.
+        dropped: Controlled tags that have been bad for longer, and are not critical.
+        tracked: Inputs, by number, that are not ours to move.
+    """
 
     sample: Sample | None
     values: dict[str, float]
     statuses: dict[str, Status]
     obstacle: str | None
+    standing_in: tuple[str, ...] = ()
+    dropped: frozenset[str] = frozenset()
+    tracked: tuple[int, ...] = ()
 
 
 class Validator:
     def __init__(self, spec: UnitSpec) -> None:
         self._spec, self._process = spec, spec.process
-        self._plausible = {}
-        for tag, entry in spec.tags.items():
-            margin = entry.span * (_READBACK_MARGIN if tag in spec.inputs else _RANGE_MARGIN)
-            self._plausible[tag] = (entry.range[0] - margin, entry.range[1] + margin)
-        self._given = [*spec.inputs, *spec.disturbances]
+        self._link = LinkWatch(spec)
+        entries = spec.measurements | spec.disturbances
+        self._screens = {tag: Screen(entry) for tag, entry in entries.items()}
+        self._noise = {tag: entry.noise for tag, entry in entries.items()}
         self._given_noise = np.array([d.noise for d in spec.disturbances.values()])
         self._given_span = np.array([d.span for d in spec.disturbances.values()])
         self._held = np.zeros(len(spec.disturbances), dtype=bool)
-        quantity = {sensor.tag: sensor.quantity for sensor in self._process.sensors}
-        # Control needs each input's read-back, and one sensor of each controlled quantity.
-        self._vital = {
-            tag: [other for other in quantity if quantity[other] == quantity[tag]]
-            for tag in spec.config.controlled
-        } | {tag: [tag] for tag in spec.inputs}
-        self._bad_scans = dict.fromkeys(spec.tags, math.inf)
+        quantity = {tag: entry.of or tag for tag, entry in entries.items()}
+        self._twins = {
+            tag: [t for t in quantity if quantity[t] == quantity[tag]] for tag in quantity
+        }
+        controlled = spec.config.controlled
+        self._critical = [
+            t for t, e in entries.items() if (t in controlled if e.critical is None else e.critical)
+        ]
+        self._readback_bad = dict.fromkeys(spec.inputs, math.inf)
         self._w = self._process.w_nominal.copy()
         self._commands: Mapping[str, Demand] = {}
-        self._elapsed = 0
-        self._outages = _FAILURES_TO_SHED
-        self._write_failures = self._retry_in = 0
-        self._write_failure = ""
+        self._last: Mapping[str, float] = {}
+        self._elapsed, self._life = 0, 0.0
 
-    def check(self, inputs: ScanInputs, parameters: Array) -> Readings:
-        values = {}
-        for tag, (low, high) in self._plausible.items():
-            value = math.nan if inputs.outage else inputs.values.get(tag, math.nan)
-            good = low <= value <= high
-            values[tag] = value if good else math.nan
-            self._bad_scans[tag] = 0 if good else self._bad_scans[tag] + 1
-        statuses = {
-            tag: Status.FAILURE if n else Status.NORMAL for tag, n in self._bad_scans.items()
-        }
+    def check(
+        self, inputs: ScanInputs, parameters: Array, expected: Callable[[Sample], Array]
+    ) -> Readings:
+        """`expected` predicts the sensors' readings at a sample that has none yet."""
+        spec, inputs = self._spec, self._link.check(inputs)
         self._elapsed += inputs.elapsed
-        sample = None if inputs.outage else self._sample(inputs, values, parameters)
-        return Readings(sample, values, statuses, self._obstacle(inputs))
+        if inputs.outage:
+            failed = dict.fromkeys(spec.tags, Status.FAILURE)
+            return Readings(None, dict.fromkeys(spec.tags, math.nan), failed, self._link.obstacle)
+
+        raw = {tag: inputs.values.get(tag, math.nan) for tag in spec.tags}
+        self._note_life(raw)
+        values = {
+            tag: self._screens[tag].check(raw[tag], self._life, partial(float, "nan"))
+            for tag in spec.disturbances
+        }
+        values |= {tag: self._readback(tag, raw[tag]) for tag in spec.inputs}
+        sample = self._sample(inputs, values, parameters)
+        predict = cache(partial(expected, sample))
+        y = [
+            self._screens[tag].check(raw[tag], self._life, lambda i=i: predict()[i])  # type: ignore[misc]
+            for i, tag in enumerate(spec.measurements)
+        ]
+        values = dict(zip(spec.measurements, y, strict=True)) | values
+        return self._judge(replace(sample, y=np.array(y)), values, inputs)
 
     def note_written(self, commands: Mapping[str, Demand]) -> None:
         """Remember this scan's commands, which stand in for a read-back that fails."""
         self._commands = commands or self._commands
 
+    def _note_life(self, raw: Mapping[str, float]) -> None:
+        moves = {tag: abs(value - self._last.get(tag, math.nan)) for tag, value in raw.items()}
+        noisy = any(moves[tag] > _LIVELY_READING * noise for tag, noise in self._noise.items())
+        driven = [moves[tag] / (_LIVELY_INPUT * mv.span) for tag, mv in self._spec.inputs.items()]
+        self._life += max([float(noisy), *(min(share, 1.0) for share in driven if share > 0)])
+        self._last = raw
+
+    def _readback(self, tag: str, value: float) -> float:
+        mv = self._spec.inputs[tag]
+        margin = _READBACK_MARGIN * mv.span
+        good = mv.range[0] - margin <= value <= mv.range[1] + margin
+        self._readback_bad[tag] = 0 if good else self._readback_bad[tag] + 1
+        return value if good else math.nan
+
     def _sample(self, inputs: ScanInputs, values: dict[str, float], parameters: Array) -> Sample:
-        process, before = self._process, self._w
+        """All of this scan's sample but the sensors' readings."""
+        spec, process, before = self._spec, self._process, self._w
         now, spread = before.copy(), np.zeros(len(before))
         now[process.parameters] = parameters
-        for i, tag in enumerate(self._given):
+        for i, tag in enumerate((*spec.inputs, *spec.disturbances)):
             command = self._commands[tag].value if tag in self._commands else None
             if not math.isnan(values[tag]):
                 now[i] = values[tag]
             elif command is not None:
                 now[i] = command
-            ours = (
-                command is not None
-                and abs(now[i] - command) <= _FOLLOWED * self._spec.tags[tag].span
-            )
+            ours = command is not None and abs(now[i] - command) <= _FOLLOWED * spec.tags[tag].span
             spread[i] = abs(now[i] - before[i]) * (inputs.write_delay if ours else _UNKNOWN_TIMING)
-        # A value that is held for want of a reading could be anything.
-        held = np.isnan([values[tag] for tag in self._spec.disturbances])
-        spread[process.disturbances] += self._given_noise + self._given_span * (held | self._held)
-        self._held = held
         w = now.copy()
-        w[process.disturbances] = before[process.disturbances]
-        y = np.array([values[tag] for tag in self._spec.measurements])
-        sample = Sample(y, w, spread, now, self._elapsed, inputs.read_delay)
+        if spec.disturbances:
+            # A value that is held for want of a reading could be anything.
+            held = np.isnan([values[tag] for tag in spec.disturbances])
+            spread[process.disturbances] += self._given_noise + self._given_span * (
+                held | self._held
+            )
+            w[process.disturbances], self._held = before[process.disturbances], held
+        sample = Sample(np.empty(0), w, spread, now, self._elapsed, inputs.read_delay)
         self._w, self._elapsed, self._commands = now, 0, {}
         return sample
 
-    def _obstacle(self, inputs: ScanInputs) -> str | None:
-        self._outages = self._outages + 1 if inputs.outage else 0
-        self._write_failures = self._write_failures + 1 if inputs.write_failure else 0
-        self._retry_in = max(self._retry_in - 1, 0)
-        if inputs.outage:
-            return inputs.outage if self._outages >= _FAILURES_TO_SHED else None
-        if inputs.write_failure and self._write_failures >= _FAILURES_TO_SHED:
-            # The pause lets the plant's watchdog trip, which a heartbeat alone would prevent.
-            self._write_failure, self._retry_in = inputs.write_failure, _WRITE_RETRY_SCANS
-        if self._retry_in:
-            return self._write_failure
-        allowed = self._spec.config.estimator.substitute_scans
-        for tag, sources in self._vital.items():
-            if min(self._bad_scans[source] for source in sources) > allowed:
-                return f"{tag} has no good reading"
-        return None
+    def _judge(self, sample: Sample, values: dict[str, float], inputs: ScanInputs) -> Readings:
+        spec, screens = self._spec, self._screens
+        allowed = spec.config.estimator.substitute_scans
+        statuses = {tag: screen.status for tag, screen in screens.items()}
+        lost = [
+            tag
+            for tag, twins in self._twins.items()
+            if all(screens[t].bad_scans > allowed for t in twins)
+        ]
+        obstacles = [f"{tag} {screens[tag].cause}" for tag in lost if tag in self._critical]
+        tracked = []
+        for i, (tag, mv) in enumerate(spec.inputs.items()):
+            statuses[tag] = Status.FAILURE if self._readback_bad[tag] else Status.NORMAL
+            if mv.cascade and inputs.values.get(cascade_key(tag)) != mv.cascade_value:
+                tracked.append(i)
+                statuses[tag] = statuses[tag] or Status.CHECK_FUNCTION
+            elif self._readback_bad[tag] > allowed:
+                obstacles.append(f"{tag} has no good read-back")
+        return Readings(
+            sample,
+            values,
+            statuses,
+            self._link.obstacle or next(iter(obstacles), None),
+            tuple(tag for tag, screen in screens.items() if 0 < screen.bad_scans <= allowed),
+            frozenset(tag for tag in lost if tag in spec.config.controlled),
+            tuple(tracked),
+        )

@@ -8,7 +8,7 @@ from typing import Any
 
 import tomli_w
 
-from steadyloop.config.spec import UnitSpec, shipped_units
+from steadyloop.config.spec import UnitSpec, map_paths, shipped_units
 from steadyloop.config.toml_file import apply_override, merged
 from steadyloop.errors import InputError
 from steadyloop.studies.files import replacing
@@ -30,9 +30,8 @@ def settings_file(path: Path, spec: UnitSpec, overrides: Sequence[str]) -> Itera
     base = shipped[0] if shipped else os.path.relpath(source.path.resolve(), folder)
     data: dict[str, Any] = {"version": 1, "extends": base}
     for item in overrides:
-        key = apply_override(data, item)
-        if key in ("model", "state_dir"):
-            data[key] = os.path.relpath(source.resolve(key, data[key]), folder)
+        apply_override(data, item)
+    map_paths(data, lambda key, value: os.path.relpath(source.resolve(key, value), folder))
     with replacing(path, "--out") as draft:
         results: dict[str, Any] = {}
         yield results

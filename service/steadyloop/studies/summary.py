@@ -61,6 +61,7 @@ class Summary:
         self.ties: list[Tie] = []
         self._standing: dict[str, tuple[FaultEvent, deque[float]]] = {}
         self._squared_errors = dict.fromkeys(spec.config.controlled, 0.0)
+        self._counts: Counter[str] = Counter()
         self._modes: Counter[str] = Counter()
         self._failed_solves = 0
         self._controller, self._scan = Timings(), Timings()
@@ -72,8 +73,11 @@ class Summary:
         self._controller.add(outputs.seconds["control"])
         self._scan.add(step.scan_seconds)
         for tag in self._squared_errors:
-            error = step.truth[tag] - outputs.settings[f"CV.{tag}.Setpoint"]
-            self._squared_errors[tag] += error * error
+            value = step.truth.get(tag, outputs.values.get(tag, math.nan))
+            error = value - outputs.settings.get(f"CV.{tag}.Setpoint", math.nan)
+            if not math.isnan(error):
+                self._squared_errors[tag] += error * error
+                self._counts[tag] += 1
         self._note_faults(step.time_s, outputs.verdict)
         self._note_tie(step.time_s, outputs.verdict)
 
@@ -103,7 +107,10 @@ class Summary:
 
     def as_dict(self) -> dict[str, Any]:
         scans = self._modes.total()
-        errors = {tag: math.sqrt(total / scans) for tag, total in self._squared_errors.items()}
+        errors = {
+            tag: math.sqrt(total / (self._counts[tag] or math.nan))
+            for tag, total in self._squared_errors.items()
+        }
         return {
             "version": 1,
             "unit": self._name,

@@ -14,9 +14,11 @@ from steadyloop.studies.simulate import Step
 
 
 @contextmanager
-def trace_file(path: Path, spec: UnitSpec) -> Iterator[Callable[[Step], None]]:
+def trace_file(
+    path: Path, spec: UnitSpec, simulated: bool = True
+) -> Iterator[Callable[[Step], None]]:
     """Give a function that adds a row. An older file stays until the new one is complete."""
-    columns = _columns(spec)
+    columns = _columns(spec, simulated)
 
     def add(step: Step) -> None:
         row = (value_of(step) for value_of in columns.values())
@@ -34,15 +36,15 @@ def trace_file(path: Path, spec: UnitSpec) -> Iterator[Callable[[Step], None]]:
         raise failure
 
 
-def _columns(spec: UnitSpec) -> dict[str, Callable[[Step], float]]:
+def _columns(spec: UnitSpec, simulated: bool) -> dict[str, Callable[[Step], float]]:
     def value(tag: str, step: Step) -> float:
-        return step.outputs.values[tag]
+        return step.outputs.values.get(tag, math.nan)
 
     def truth(tag: str, step: Step) -> float:
         return step.truth[tag]
 
     def setting(key: str, step: Step) -> float:
-        return step.outputs.settings[key]
+        return step.outputs.settings.get(key, math.nan)
 
     config = spec.config
     columns: dict[str, Callable[[Step], float]] = {"time_s": lambda step: step.time_s}
@@ -50,14 +52,15 @@ def _columns(spec: UnitSpec) -> dict[str, Callable[[Step], float]]:
     columns |= {
         f"{tag}.setpoint": partial(setting, f"CV.{tag}.Setpoint") for tag in config.controlled
     }
-    columns |= {f"{tag}.true": partial(truth, tag) for tag in spec.tags}
+    columns |= {f"{tag}.true": partial(truth, tag) for tag in spec.tags if simulated}
     columns["mode"] = lambda step: int(step.outputs.mode)
     if config.classifier:
         name = config.classifier.parameter
         columns[f"{name}.class"] = lambda step: (
             c.level if (c := step.outputs.classification) else math.nan
         )
-        columns[f"{name}.level"] = lambda step: step.level
+        if simulated:
+            columns[f"{name}.level"] = lambda step: step.level
     for tag in config.controller.loops if config.self_tuning else ():
         columns |= {
             f"{tag}.{gain}": partial(setting, f"Tuning.{tag}_{gain}") for gain in ("Kp", "tau_i")

@@ -1,6 +1,7 @@
 """Prometheus metrics, read from the latest snapshot at each scrape."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import accumulate
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
@@ -9,19 +10,24 @@ from prometheus_client.registry import Collector
 
 from steadyloop.config.schema import UnitConfig
 from steadyloop.scan.settings import REQUESTED_MODE
-from steadyloop.scan.snapshot import BUCKETS_S, Histogram, Snapshot
+from steadyloop.scan.snapshot import BUCKETS_S, Histogram, Outlook, Snapshot
+from steadyloop.scan.types import Mode
 
 
 class UnitCollector(Collector):
-    def __init__(
-        self, config: UnitConfig, period_s: float, latest: Callable[[], Snapshot | None]
-    ) -> None:
+    def __init__(self, config: UnitConfig, period_s: float, latest: Callable[[], Outlook]) -> None:
         self._unit, self._classifier = config.name, config.classifier
         self._period_s, self._latest = period_s, latest
 
     def collect(self) -> Iterator[Metric]:
         yield self._gauge("scan_period_seconds", "Time between scans.", self._period_s)
-        if snapshot := self._latest():
+        outlook = self._latest()
+        yield self._gauges("alarm_active", "1 while the alarm is active.", "alarm", outlook.alarms)
+        if snapshot := outlook.snapshot:
+            if outlook.stopped:
+                snapshot = replace(
+                    snapshot, connected=False, outputs=replace(snapshot.outputs, mode=Mode.SHED)
+                )
             yield from self._timing(snapshot)
             yield from self._process(snapshot)
             yield from self._diagnosis(snapshot)

@@ -1,6 +1,5 @@
 """The HTTP server: a status line, metrics, and health checks."""
 
-import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
@@ -10,18 +9,13 @@ from prometheus_client.aiohttp import make_aiohttp_handler
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.errors import InputError
-from steadyloop.scan.snapshot import Snapshot
+from steadyloop.scan.snapshot import Outlook
 from steadyloop.web.metrics import UnitCollector
 from steadyloop.web.status import status_line
 
-_STALE_PERIODS = 3
-_STALE_MARGIN_S = 2.0
-
 
 class WebServer:
-    def __init__(
-        self, spec: UnitSpec, period_s: float, latest: Callable[[], Snapshot | None]
-    ) -> None:
+    def __init__(self, spec: UnitSpec, period_s: float, latest: Callable[[], Outlook]) -> None:
         self._spec, self._period_s, self._latest = spec, period_s, latest
 
     @asynccontextmanager
@@ -48,27 +42,18 @@ class WebServer:
         finally:
             await runner.cleanup()
 
-    def _stalled(self) -> str | None:
-        snapshot = self._latest()
-        age = time.monotonic() - snapshot.monotonic_time if snapshot else 0.0
-        stale = age > _STALE_PERIODS * self._period_s + _STALE_MARGIN_S
-        return f"no scan for {age:.0f} s" if stale else None
-
     async def _status(self, _request: web.Request) -> web.Response:
-        snapshot = self._latest()
-        line = status_line(self._spec, snapshot.outputs) if snapshot else "starting"
-        return _text(f"{self._spec.config.name}: {self._stalled() or line}")
+        outlook = self._latest()
+        line = status_line(self._spec, outlook.snapshot.outputs) if outlook.snapshot else "starting"
+        return _text(f"{self._spec.config.name}: {outlook.stopped or line}")
 
     async def _health(self, _request: web.Request) -> web.Response:
-        return _verdict(self._stalled())
+        return _verdict(self._latest().stopped)
 
     async def _readiness(self, _request: web.Request) -> web.Response:
-        snapshot = self._latest()
-        if snapshot is None:
-            return _verdict("starting")
-        return _verdict(
-            self._stalled() or (None if snapshot.connected else "no data from the plant")
-        )
+        outlook = self._latest()
+        connected = outlook.snapshot and outlook.snapshot.connected
+        return _verdict(outlook.stopped or (None if connected else "no data from the plant"))
 
 
 def _verdict(problem: str | None) -> web.Response:

@@ -1,0 +1,73 @@
+"""What comes back after a restart.
+
+An operator's last value for a key comes back unless unit.toml's value for that key has changed
+since: whichever changed last wins.
+"""
+
+import sqlite3
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+
+import structlog
+
+from steadyloop.errors import InputError
+from steadyloop.journal.store import ChangeEntry, Journal
+from steadyloop.scan.settings import Settings
+from steadyloop.scan.types import HOLD, Command
+
+log = structlog.get_logger()
+
+
+def restored_commands(path: Path, settings: Settings, faults: tuple[str, ...]) -> list[Command]:
+    """Apply what the journal holds to `settings`, and return the commands that do so to a unit."""
+    if not (path.exists() and path.stat().st_size):
+        return []
+    try:
+        with closing(Journal(path, writable=True, durable=True)) as journal:
+            return _restore(journal, settings, faults)
+    except sqlite3.Error as error:
+        raise InputError(
+            f"{path} cannot be read ({error}); mend it, or move it away to start afresh"
+        ) from error
+
+
+def _restore(journal: Journal, settings: Settings, faults: tuple[str, ...]) -> list[Command]:
+    changes, (saved_at, state) = journal.last_changes(), journal.standing()
+    later = {change.key for change in changes if change.unix_time >= saved_at}
+    tuned = [
+        ChangeEntry(saved_at, "", key, None, value, configured)
+        for key, (value, configured) in state.get("gains", {}).items()
+        if key not in later
+    ]
+    latest = {change.key: change for change in (*changes, *tuned)}
+    commands, overruled = [], []
+    waiting = [
+        c for c in latest.values() if c.key in settings.table and not c.key.endswith(".Manual")
+    ]
+    for _ in range(2):  # a low limit may have to wait for its high one, or the other way round
+        refused = []
+        for change in waiting:
+            command = Command(change.key, change.value)
+            if change.configured != settings.table[change.key].initial or settings.refusal(command):
+                refused.append(change)
+            else:
+                settings.update({change.key: change.value})
+                commands.append(command)
+        overruled = waiting = refused
+    for change in overruled:
+        value = settings.table[change.key].initial
+        log.warning(
+            "unit.toml has changed, and wins", setting=change.key, was=change.value, value=value
+        )
+        with suppress(sqlite3.Error):
+            journal.add_change(
+                ChangeEntry(time.time(), "unit.toml", change.key, change.value, value, value)
+            )
+    commands += [
+        Command(f"Faults.{name}.Restore", size)
+        for name, size in state.get("faults", {}).items()
+        if name in faults and f"Faults.{name}.Clear" not in later
+    ]
+    log.info("restored from the journal", settings=[command.key for command in commands])
+    return [*commands, Command(HOLD)]

@@ -1,0 +1,248 @@
+"""The journal's tables, and every statement that touches them. docs/journal.md gives the format."""
+
+import json
+import math
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from steadyloop.errors import InputError
+
+FILE_NAME = "journal.sqlite"
+
+_APPLICATION_ID = 0x53544C50  # "STLP"
+_VERSION = 1
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS runs (
+    id INTEGER PRIMARY KEY, unix_time REAL, build TEXT, model TEXT, config TEXT,
+    input_keys TEXT, output_keys TEXT);
+CREATE TABLE IF NOT EXISTS scans (
+    id INTEGER PRIMARY KEY, run INTEGER, number INTEGER, time_us INTEGER,
+    inputs BLOB, outputs BLOB, extra TEXT);
+CREATE INDEX IF NOT EXISTS scans_by_time ON scans (time_us);
+CREATE TABLE IF NOT EXISTS checkpoints (scan INTEGER PRIMARY KEY, state BLOB);
+CREATE TABLE IF NOT EXISTS changes (
+    id INTEGER PRIMARY KEY, unix_time REAL, user TEXT, key TEXT, was REAL, value REAL,
+    configured REAL);
+CREATE TABLE IF NOT EXISTS alarms (
+    id INTEGER PRIMARY KEY, unix_time REAL, name TEXT, active INTEGER, acked INTEGER, message TEXT,
+    user TEXT, comment TEXT);
+CREATE TABLE IF NOT EXISTS standing (id INTEGER PRIMARY KEY, unix_time REAL, state TEXT);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {_VERSION};
+COMMIT;
+"""
+_MOST_ENTRIES = 100_000  # changes, and alarms
+
+
+class RunEntry(NamedTuple):
+    unix_time: float
+    build: str
+    model: str
+    config: str
+    input_keys: list[str]
+    output_keys: list[str]
+
+
+class ScanEntry(NamedTuple):
+    """`inputs` and `outputs` are doubles in the order of the run's keys; `extra` is JSON."""
+
+    number: int
+    time_us: int
+    inputs: bytes
+    outputs: bytes
+    extra: str | None
+    checkpoint: bytes | None = None
+
+
+class ChangeEntry(NamedTuple):
+    """`configured` is what unit.toml said for the key at the time."""
+
+    unix_time: float
+    user: str
+    key: str
+    was: float | None
+    value: float
+    configured: float | None
+
+
+class AlarmEntry(NamedTuple):
+    unix_time: float
+    name: str
+    active: bool
+    acked: bool
+    message: str
+    user: str
+    comment: str
+
+
+class Point(NamedTuple):
+    time_us: int
+    row: int
+    value: float
+    substitute: bool
+
+
+class Journal:
+    """One connection, for one thread. With `durable`, a commit survives a power cut."""
+
+    def __init__(self, path: Path, *, writable: bool, durable: bool = False) -> None:
+        self._db = db = sqlite3.connect(
+            f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}",
+            uri=True,
+            isolation_level=None,
+        )
+        try:
+            blank = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+            if blank and writable:
+                db.execute("PRAGMA journal_mode = WAL")
+                db.executescript(_SCHEMA)
+            owner, version = (
+                db.execute(f"PRAGMA {p}").fetchone()[0] for p in ("application_id", "user_version")
+            )
+            if owner != _APPLICATION_ID:
+                raise InputError(f"{path} is not a steadyloop journal")
+            if version != _VERSION:
+                raise InputError(f"{path} has format {version}; this release reads {_VERSION}")
+            db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            db.execute("PRAGMA journal_size_limit = 16000000")
+        except BaseException:
+            db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self._db.execute("BEGIN IMMEDIATE")
+        with self._db:
+            yield
+
+    def add_run(self, run: RunEntry) -> int:
+        return self._insert(
+            "runs", (*run[:4], json.dumps(run.input_keys), json.dumps(run.output_keys))
+        )
+
+    def add_scan(self, run: int, scan: ScanEntry) -> None:
+        row = self._insert("scans", (run, *scan[:5]))
+        if scan.checkpoint:
+            self._db.execute("INSERT INTO checkpoints VALUES (?, ?)", (row, scan.checkpoint))
+
+    def add_change(self, change: ChangeEntry) -> int:
+        return self._insert("changes", change)
+
+    def drop_change(self, row: int) -> None:
+        self._db.execute("DELETE FROM changes WHERE id = ?", (row,))
+
+    def add_alarm(self, alarm: AlarmEntry) -> None:
+        self._insert("alarms", alarm)
+
+    def set_standing(self, unix_time: float, state: dict[str, Any]) -> None:
+        self._db.execute("REPLACE INTO standing VALUES (1, ?, ?)", (unix_time, json.dumps(state)))
+
+    def standing(self) -> tuple[float, dict[str, Any]]:
+        row = self._db.execute("SELECT unix_time, state FROM standing").fetchone()
+        return (row[0], json.loads(row[1])) if row else (0.0, {})
+
+    def last_changes(self) -> list[ChangeEntry]:
+        """The latest change of each key, oldest first."""
+        return [ChangeEntry(*row[1:]) for row in self._latest("changes", "key")]
+
+    def last_alarms(self) -> dict[str, AlarmEntry]:
+        entries = (AlarmEntry(*row[1:]) for row in self._latest("alarms", "name"))
+        return {e.name: e._replace(active=bool(e.active), acked=bool(e.acked)) for e in entries}
+
+    def runs(self) -> dict[int, RunEntry]:
+        rows = self._db.execute("SELECT * FROM runs ORDER BY id").fetchall()
+        return {
+            r[0]: RunEntry(r[1], r[2], r[3], r[4], json.loads(r[5]), json.loads(r[6])) for r in rows
+        }
+
+    def count_scans(self) -> int:
+        return int(self._db.execute("SELECT count(*) FROM scans").fetchone()[0])
+
+    def scans(self) -> Iterator[tuple[int, ScanEntry]]:
+        """Every scan in the order of recording, with its run."""
+        query = (
+            "SELECT run, number, time_us, inputs, outputs, extra, state FROM scans "
+            "LEFT JOIN checkpoints ON scan = id ORDER BY id"
+        )
+        return ((row[0], ScanEntry(*row[1:])) for row in self._db.execute(query))
+
+    def history(
+        self, key: str, after: tuple[int, int], end_us: int, backwards: bool, count: int
+    ) -> list[Point]:
+        """Up to `count` values of an output, from beyond (time, row) `after` until `end_us`."""
+        beyond, before, order = ("<", ">", "DESC") if backwards else (">", "<", "ASC")
+        rows = self._db.execute(
+            f"SELECT time_us, id, run, outputs, extra FROM scans WHERE (time_us, id) {beyond} (?, ?) "
+            f"AND time_us {before} ? ORDER BY time_us {order}, id {order} LIMIT ?",
+            (*after, end_us, count),
+        ).fetchall()
+        places: dict[int, int | None] = {}
+        points = []
+        for time_us, row, run, outputs, extra in rows:
+            if run not in places:
+                found = self._db.execute(
+                    "SELECT output_keys FROM runs WHERE id = ?", (run,)
+                ).fetchone()
+                keys = json.loads(found[0]) if found else []
+                places[run] = keys.index(key) if key in keys else None
+            value = (
+                math.nan
+                if places[run] is None
+                else np.frombuffer(outputs, "<f8").tolist()[places[run]]
+            )
+            points.append(
+                Point(
+                    time_us,
+                    row,
+                    value,
+                    bool(extra) and key in json.loads(extra).get("substituted", ()),
+                )
+            )
+        return points
+
+    def prune(self, oldest_unix_time: float, most_bytes: int) -> None:
+        """Drop the oldest stretches between checkpoints, so that what stays can be replayed."""
+        db = self._db
+        query = "SELECT scan, time_us FROM checkpoints JOIN scans ON scan = id ORDER BY scan"
+        for row, time_us in db.execute(query).fetchall()[1:]:
+            if time_us > oldest_unix_time * 1e6 and self._bytes_used() <= most_bytes:
+                break
+            with self.transaction():
+                db.execute("DELETE FROM scans WHERE id < ?", (row,))
+                db.execute("DELETE FROM checkpoints WHERE scan < ?", (row,))
+                db.execute(
+                    "DELETE FROM runs WHERE id < (SELECT run FROM scans WHERE id = ?)", (row,)
+                )
+        for table, key in (("changes", "key"), ("alarms", "name")):
+            db.execute(
+                f"DELETE FROM {table} WHERE id <= (SELECT max(id) FROM {table}) - ? "
+                f"AND id NOT IN (SELECT max(id) FROM {table} GROUP BY {key})",
+                (_MOST_ENTRIES,),
+            )
+
+    def _bytes_used(self) -> int:
+        pages, free, size = (
+            self._db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return int((pages - free) * size)
+
+    def _insert(self, table: str, values: Sequence[Any]) -> int:
+        marks = ", ".join("?" * len(values))
+        return (
+            self._db.execute(f"INSERT INTO {table} VALUES (NULL, {marks})", tuple(values)).lastrowid
+            or 0
+        )
+
+    def _latest(self, table: str, key: str) -> list[Any]:
+        query = f"SELECT * FROM {table} WHERE id IN (SELECT max(id) FROM {table} GROUP BY {key}) ORDER BY id"
+        return self._db.execute(query).fetchall()

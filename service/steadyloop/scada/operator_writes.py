@@ -1,0 +1,95 @@
+"""What happens to an operator's write: check it, make it durable, pass it to the scan."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import Awaitable, Callable
+
+import structlog
+from asyncua import ua
+
+from steadyloop.journal.desk import Desk
+from steadyloop.journal.store import ChangeEntry
+from steadyloop.scan.settings import REQUESTED_MODE, Refusal, Settings
+from steadyloop.scan.snapshot import Snapshot
+from steadyloop.scan.types import Command, Mode
+
+log = structlog.get_logger()
+
+_CODES = ua.StatusCodes
+_REFUSALS = {
+    Refusal.UNKNOWN: _CODES.BadNodeIdUnknown,
+    Refusal.OUT_OF_RANGE: _CODES.BadOutOfRange,
+    Refusal.WRONG_MODE: _CODES.BadInvalidState,
+}
+
+
+class OperatorWrites:
+    """`send` queues a numbered command, and says whether there was room. `show` publishes it."""
+
+    def __init__(
+        self, settings: Settings, desk: Desk | None, send: Callable[[tuple[int, Command]], bool]
+    ) -> None:
+        self.settings, self._desk, self._send = settings, desk, send
+        self.show: Callable[[], Awaitable[None]] | None = None
+        self.scan_alive = True
+        self._last_command = 0
+        self._shed = True
+        self._one_at_a_time = asyncio.Lock()
+
+    def follow(self, snapshot: Snapshot) -> None:
+        self._shed = snapshot.outputs.mode is Mode.SHED
+        if snapshot.last_command >= self._last_command:  # else it predates a write that we accepted
+            self.settings.update(snapshot.outputs.settings)
+
+    async def set(self, key: str, value: float, user: str) -> int:
+        command, manual = Command(key, value), key.startswith("MV.") and key.endswith(".Manual")
+        async with self._one_at_a_time:
+            refusal = self.settings.refusal(command)
+            if manual and self._shed:
+                refusal = Refusal.WRONG_MODE  # it could act hours later, when the unit returns
+            if refusal:
+                log.info(
+                    "write refused", setting=key, value=value, user=user, cause=refusal.name.lower()
+                )
+                return int(_REFUSALS[refusal])
+            # A failed disk must not keep the operator from taking over.
+            return await self._pass_on(command, user, urgent=manual or key == REQUESTED_MODE)
+
+    async def call(self, key: str, user: str) -> int:
+        async with self._one_at_a_time:
+            return await self._pass_on(Command(key), user, urgent=False)
+
+    async def _pass_on(self, command: Command, user: str, urgent: bool) -> int:
+        if not self.scan_alive:
+            return int(_CODES.BadOutOfService)
+        key, setting, row = command.key, self.settings.table.get(command.key), None
+        was, status = self.settings.values.get(key), _CODES.Good
+        entry = ChangeEntry(
+            time.time(), user, key, was, command.value, setting.initial if setting else None
+        )
+        if self._desk:
+            try:
+                row = await self._desk.write(lambda journal: journal.add_change(entry))
+            except (sqlite3.Error, OSError):
+                if not urgent:
+                    return int(_CODES.BadResourceUnavailable)
+                status = _CODES.Uncertain
+        number = time.monotonic_ns()  # rises across restarts of this process too
+        if not self._send((number, command)):
+            if self._desk and row is not None:
+                await self._desk.try_write(lambda journal: journal.drop_change(row))
+            return int(_CODES.BadTooManyOperations)
+        self._last_command = number
+        log.info(
+            "setting changed" if setting else "method called",
+            setting=key,
+            was=was,
+            value=command.value,
+            user=user,
+        )
+        if setting:
+            self.settings.update({key: command.value})
+        if self.show:
+            await self.show()
+        return int(status)

@@ -1,0 +1,46 @@
+"""Decides when trouble with the link to the plant is enough to shed on."""
+
+import math
+from dataclasses import replace
+
+from steadyloop.config.spec import LIFE_SIGN, UnitSpec
+from steadyloop.scan.types import ScanInputs
+
+_FAILURES_TO_SHED = 3
+_WRITE_RETRY_SCANS = 10
+
+
+class LinkWatch:
+    """`obstacle` says why the unit must not write, if so."""
+
+    def __init__(self, spec: UnitSpec) -> None:
+        config = spec.config.plant
+        self._stale_scans = config.life_sign_scans if config.life_sign else math.inf
+        self._life_sign, self._still = math.nan, 0
+        self._outages = _FAILURES_TO_SHED
+        self._write_failures = self._retry_in = 0
+        self._write_failure: str | None = None
+        self.obstacle: str | None = None
+
+    def check(self, inputs: ScanInputs) -> ScanInputs:
+        """`inputs`, made an outage if the plant answers but its program has stopped."""
+        if not inputs.outage and self._stale_scans < math.inf:
+            sign = inputs.values.get(LIFE_SIGN, math.nan)
+            self._still = self._still + 1 if sign == self._life_sign or math.isnan(sign) else 0
+            self._life_sign = sign
+            if self._still >= self._stale_scans:
+                inputs = replace(
+                    inputs, outage="the plant's data are stale: its life sign has stopped"
+                )
+                self._outages = _FAILURES_TO_SHED
+        self._outages = self._outages + 1 if inputs.outage else 0
+        self._write_failures = self._write_failures + 1 if inputs.write_failure else 0
+        self._retry_in = max(self._retry_in - 1, 0)
+        if self._write_failures >= _FAILURES_TO_SHED:
+            # The pause lets the plant's watchdog trip, which a heartbeat alone would prevent.
+            self._write_failure, self._retry_in = inputs.write_failure, _WRITE_RETRY_SCANS
+        if inputs.outage:
+            self.obstacle = inputs.outage if self._outages >= _FAILURES_TO_SHED else None
+        else:
+            self.obstacle = self._write_failure if self._retry_in else None
+        return inputs

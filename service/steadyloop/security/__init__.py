@@ -1,0 +1,1 @@
+"""Certificates, trust lists, users and secrets."""

@@ -14,7 +14,6 @@ BAD = ua.StatusCode(ua.StatusCodes.BadSensorFailure)
 def shared(tmp_path_factory):
     with Processes(tmp_path_factory.mktemp("scada")) as processes:
         site = Site(processes)
-        site.state = f"--set=state_dir={processes.folder / 'state'}"
         site.start("plant", "--speed=40", "--scenario=healthy")
         site.start("run", "--speed=40", "--set=server.anonymous=engineer", site.state)
         yield site

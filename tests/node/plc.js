@@ -1,9 +1,11 @@
 // The quadruple tank on a server that behaves like a PLC: Float tags, an Int16 heartbeat, and no
 // write accepted that carries a timestamp. It prints its state as a JSON line every 0.1 s.
-// Usage: node plc.js PORT SPEED
+// With PASSWORD it takes only encrypted channels, and only the user "control".
+// Usage: node plc.js PORT SPEED [PASSWORD]
 const ua = require("node-opcua");
 
 const [port, speed] = process.argv.slice(2).map(Number);
+const password = process.argv[4];
 const tags = { H1: 10, H2: 15, H3: 1.2, H4: 2, v1: 3, v2: 3, Heartbeat: 32760 };
 const counts = { accepted: 0, refused: 0 };
 
@@ -28,8 +30,10 @@ async function main() {
     port,
     host: "127.0.0.1",
     hostname: "127.0.0.1",
-    securityModes: [ua.MessageSecurityMode.None],
-    securityPolicies: [ua.SecurityPolicy.None],
+    securityModes: [ua.MessageSecurityMode[password ? "SignAndEncrypt" : "None"]],
+    securityPolicies: [ua.SecurityPolicy[password ? "Basic256Sha256" : "None"]],
+    allowAnonymous: !password,
+    userManager: { isValidUser: (name, given) => name === "control" && given === password },
   });
   await server.initialize();
   const space = server.engine.addressSpace;

@@ -1,5 +1,6 @@
 """A closed loop that a test steps by hand, to tamper with each scan."""
 
+from steadyloop.scan.ladder import run_now
 from steadyloop.scan.types import Command, ScanInputs
 from steadyloop.scan.unit import Unit
 from steadyloop_sim.plant import Plant
@@ -11,10 +12,11 @@ class Loop:
         self.spec, self.unit = spec, Unit(spec)
         self.plant = Plant(spec, scenario(1, *events), seed=0)
 
-    def scan(self, commands=None, readings=None, **conditions):
+    def scan(self, commands=None, readings=None, runner=run_now, **conditions):
         values = self.plant.read() | (readings or {})
         commands = [Command(*item) for item in (commands or {}).items()]
-        outputs = self.unit.scan(ScanInputs(values, **conditions), commands)
+        self.given = ScanInputs(values, **conditions), commands
+        outputs = self.unit.scan(*self.given, runner)
         self.plant.commands |= {tag: demand.value for tag, demand in outputs.write.items()}
         self.plant.advance_to(self.plant.time_s + self.spec.config.sample_time_s)
         return outputs

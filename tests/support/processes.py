@@ -97,6 +97,11 @@ class Process:
                     found.append(process)
         return found
 
+    def child(self, name):
+        """The front or the scan process. The scan is started second, and never again."""
+        children = sorted(psutil.Process(self.popen.pid).children(), key=lambda p: p.pid)
+        return children[("front", "scan").index(name)]
+
     def signal_all(self, number):
         with suppress(ProcessLookupError):
             os.killpg(self.popen.pid, number)
@@ -146,9 +151,12 @@ class Site:
             f"--set=server.endpoint={self.server_url}",
             f"--set=http.port={self.http_port}",
         ]
+        self.state_dir = processes.folder / "state"
+        self.state = f"--set=state_dir={self.state_dir}"
 
-    def start(self, command, *arguments):
-        return self.processes.start([*STEADYLOOP, command, self.unit, *self.options, *arguments])
+    def start(self, command, *arguments, **options):
+        command = [*STEADYLOOP, command, self.unit, *self.options, *arguments]
+        return self.processes.start(command, **options)
 
     def get(self, route):
         """The status and body of an HTTP request; status 0 while nothing listens."""

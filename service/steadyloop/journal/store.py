@@ -181,7 +181,8 @@ class Journal:
         """Up to `count` values of an output, from beyond (time, row) `after` until `end_us`."""
         beyond, before, order = ("<", ">", "DESC") if backwards else (">", "<", "ASC")
         rows = self._db.execute(
-            f"SELECT time_us, id, run, outputs, extra FROM scans WHERE (time_us, id) {beyond} (?, ?) "
+            "SELECT time_us, id, run, outputs, extra FROM scans "
+            f"WHERE (time_us, id) {beyond} (?, ?) "
             f"AND time_us {before} ? ORDER BY time_us {order}, id {order} LIMIT ?",
             (*after, end_us, count),
         ).fetchall()
@@ -244,5 +245,6 @@ class Journal:
         )
 
     def _latest(self, table: str, key: str) -> list[Any]:
-        query = f"SELECT * FROM {table} WHERE id IN (SELECT max(id) FROM {table} GROUP BY {key}) ORDER BY id"
+        newest = f"SELECT max(id) FROM {table} GROUP BY {key}"
+        query = f"SELECT * FROM {table} WHERE id IN ({newest}) ORDER BY id"
         return self._db.execute(query).fetchall()

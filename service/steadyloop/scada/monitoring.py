@@ -5,6 +5,7 @@ from typing import Any
 
 from asyncua import ua
 from asyncua.server.monitored_item_service import MonitoredItemService, WhereClauseEvaluator
+from asyncua.ua.uaprotocol_auto import DataChangeFilter  # what is decoded; ua has a subclass
 
 
 class Monitoring(MonitoredItemService):  # type: ignore[misc]
@@ -62,7 +63,7 @@ class Monitoring(MonitoredItemService):  # type: ignore[misc]
         last = item.mvalue.current_dvalue
         if last is None or last.StatusCode != value.StatusCode:
             return True
-        if not isinstance(item.filter, ua.DataChangeFilter):
+        if not isinstance(item.filter, DataChangeFilter):
             return bool(last.Value != value.Value)
         if item.filter.Trigger == ua.DataChangeTrigger.Status:
             return False

@@ -17,7 +17,9 @@ class Screen:
     def __init__(self, entry: Measurement | Disturbance) -> None:
         margin = _RANGE_MARGIN * entry.span
         self._low, self._high = entry.range[0] - margin, entry.range[1] + margin
-        self._max_step = entry.max_step or max(_USUAL_STEP * entry.span, _STEP_NOISE * entry.noise)
+        usual = max(_USUAL_STEP * entry.span, _STEP_NOISE * entry.noise)
+        # No model predicts a disturbance, and feedforward should not wait for a second reading.
+        self._max_step = entry.max_step or (usual if isinstance(entry, Measurement) else math.inf)
         self._frozen_scans = entry.frozen_scans or math.inf
         self._raw = self._last_good = math.nan
         self._same_scans = 0
@@ -50,6 +52,10 @@ class Screen:
             self.bad_scans, self.status, self._last_good = 0, Status.NORMAL, value
             return value
         return math.nan
+
+    def forget(self) -> None:
+        """After an outage the plant may be anywhere, so the next reading is no jump."""
+        self._last_good = math.nan
 
     def _fail(self, status: Status, cause: str) -> None:
         self.bad_scans, self.status, self.cause = self.bad_scans + 1, status, cause

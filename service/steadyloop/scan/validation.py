@@ -71,6 +71,8 @@ class Validator:
         spec, inputs = self._spec, self._link.check(inputs)
         self._elapsed += inputs.elapsed
         if inputs.outage:
+            for screen in self._screens.values() if self._link.obstacle else ():
+                screen.forget()
             failed = dict.fromkeys(spec.tags, Status.FAILURE)
             return Readings(None, dict.fromkeys(spec.tags, math.nan), failed, self._link.obstacle)
 
@@ -84,7 +86,7 @@ class Validator:
         sample = self._sample(inputs, values, parameters)
         predict = cache(partial(expected, sample))
         y = [
-            self._screens[tag].check(raw[tag], self._life, lambda i=i: predict()[i])  # type: ignore[misc]
+            self._screens[tag].check(raw[tag], self._life, partial(lambda i: predict()[i], i))
             for i, tag in enumerate(spec.measurements)
         ]
         values = dict(zip(spec.measurements, y, strict=True)) | values

@@ -105,7 +105,7 @@ def load_identity(certificate_path: Path, key_path: Path) -> Identity:
 
 
 class TrustList:
-    """A folder of certificates, read afresh each time. It trusts those, and what their CAs issue."""
+    """A folder of certificates, read afresh each time. It trusts those, and what CAs issue."""
 
     def __init__(self, folder: Path) -> None:
         if not folder.is_dir():
@@ -156,7 +156,7 @@ def _issued(authority: x509.Certificate, certificate: x509.Certificate) -> bool:
     try:
         extensions = authority.extensions
         names = [e.value for e in extensions if isinstance(e.value, x509.SubjectAlternativeName)]
-        # Many applications' own certificates claim to be CAs; trusting one must not trust its issue.
+        # Many applications' own certificates claim to be CAs; what those issue is not trusted.
         if any(name.get_values_for_type(x509.UniformResourceIdentifier) for name in names):
             return False
         certificate.verify_directly_issued_by(authority)

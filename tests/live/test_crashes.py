@@ -21,6 +21,9 @@ SPEED, ENGINEER = "--speed=50", "--set=server.anonymous=engineer"
 async def test_twenty_kills_lose_no_acknowledged_change(site):
     rng, sent, acknowledged = random.Random(0), 12.3, 12.3
 
+    # The plant holds its last inputs for minutes of its own time, and must not overflow on them.
+    narrow = [f"--set=inputs.{tag}.high=3.3" for tag in ("v1", "v2")]
+
     async def keep_writing(client):
         nonlocal sent, acknowledged
         node = client.get_node("ns=2;s=quadtank.CV.H1.Setpoint")
@@ -32,7 +35,7 @@ async def test_twenty_kills_lose_no_acknowledged_change(site):
     site.start("plant", SPEED, "--scenario=healthy")
     async with site.plc() as plc:
         for kill in range(20):
-            service = site.start("run", SPEED, ENGINEER, site.state)
+            service = site.start("run", SPEED, ENGINEER, site.state, *narrow)
             await plc.becomes("Simulator.WatchdogTripped", False)
             await until(lambda: site.metric("steadyloop_mode") == 3)
             acknowledged_before = acknowledged

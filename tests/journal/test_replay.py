@@ -11,7 +11,7 @@ import pytest
 from steadyloop.errors import InputError
 from steadyloop.journal.recorder import Recorder
 from steadyloop.journal.restore import restored_commands
-from steadyloop.journal.store import Journal
+from steadyloop.journal.store import ChangeEntry, Journal
 from steadyloop.scan.checkpoint import Checkpoints
 from steadyloop.scan.ladder import too_late
 from steadyloop.scan.settings import Settings
@@ -93,8 +93,22 @@ def test_a_journal_that_cannot_be_read_is_refused_and_left_as_it_is(tmp_path):
     record(tmp_path, "quadtank", scans=1)
     change(tmp_path, "PRAGMA user_version = 2")
     with pytest.raises(InputError, match="has format 2"):
-        restored_commands(path, settings, ())
+        restored_commands(path, "quadtank", settings, ())
     path.write_text("some notes " * 100)
     with pytest.raises(InputError, match="cannot be read"):
-        restored_commands(path, settings, ())
+        restored_commands(path, "quadtank", settings, ())
     assert path.read_text() == "some notes " * 100
+
+
+def test_a_wider_range_lifts_no_limit_and_another_units_journal_is_refused(tmp_path):
+    path, settings = (
+        tmp_path / "journal.sqlite",
+        Settings(unit("quadtank", "inputs.v1.range=[0, 7]")),
+    )
+    record(tmp_path, "quadtank", scans=1)
+    with closing(Journal(path, writable=True)) as journal:
+        journal.add_change(ChangeEntry(time.time(), "someone", "MV.v1.High", 6, 2.5, 6))
+    with pytest.raises(InputError, match="belongs to the unit 'quadtank'"):
+        restored_commands(path, "its twin", settings, ())
+    restored_commands(path, "quadtank", settings, ())
+    assert settings.values["MV.v1.High"] == 2.5

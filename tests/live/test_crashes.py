@@ -3,8 +3,9 @@
 import asyncio
 import os
 import random
+import sqlite3
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import psutil
@@ -136,6 +137,22 @@ async def test_a_full_disk_is_alarmed_and_control_goes_on(site):
         await scada.becomes("Alarms.Journal.Active", False)
     [(count, last)] = rows(site.state_dir, "SELECT count(*), max(number) FROM scans")
     assert count == last + 1
+
+
+async def test_a_write_refused_by_a_stalled_disk_never_lands_and_a_takeover_does(site):
+    service = site.start("run", SPEED, ENGINEER, site.state)
+    await site.scans_pass(10)
+    async with site.scada() as scada:
+        with closing(sqlite3.connect(site.state_dir / "journal.sqlite")) as blocker:
+            blocker.execute("BEGIN IMMEDIATE")
+            assert await scada.write("CV.H1.Setpoint", 20.0) == "BadResourceUnavailable"
+            assert await scada.write("Mode.Requested", 0) == "Uncertain"
+        query = "SELECT key FROM changes"
+        await until(lambda: ("Mode.Requested",) in rows(site.state_dir, query))
+    service.popen.terminate()
+    await until(lambda: not service.members())
+    assert rows(site.state_dir, query) == [("Mode.Requested",)]
+    assert not rows(site.state_dir, "SELECT * FROM alarms WHERE name = 'ScanStopped'")
 
 
 async def test_a_step_of_the_wall_clock_does_not_disturb_the_scan(site, tmp_path):

@@ -50,6 +50,16 @@ def test_a_life_sign_that_stops_means_stale_data():
     outputs = loop.run(3, readings={key: 7.0})
     assert (outputs[-1].mode, outputs[-1].write, outputs[-1].heartbeat) == (Mode.SHED, {}, False)
     assert "stale" in outputs[-1].reason
+    assert not any(loop.scan(readings={key: sign}).write for sign in (math.nan, 7.0, 7.0))
+    assert loop.scan(readings={key: 8.0}).write
+
+
+@pytest.mark.parametrize("tag", ["H1", "v1"])
+def test_after_an_outage_nothing_from_before_it_stands_in(tag):
+    loop = settled()
+    loop.run(5, outage="gone")
+    assert {scan.mode for scan in loop.run(3, readings={tag: math.nan})} == {Mode.SHED}
+    assert loop.scan().mode is Mode.AUTO
 
 
 def test_an_input_out_of_cascade_is_tracked_and_comes_back_without_a_bump():

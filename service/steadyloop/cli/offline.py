@@ -59,6 +59,8 @@ def replay(
 
     if out and (out.name.startswith("journal.sqlite") or out.resolve() == file.resolve()):
         raise InputError(f"--out: {out} would overwrite a journal")
+    if overrides:
+        Console(stderr=True).print("Each run keeps the configuration that it recorded.")
     again = JournalReplay(load_unit(unit, overrides or ()), file)
     result = _summarise(again.spec, again, again.scans, out, simulated=False)
     _report(result | {"mismatches": again.mismatches, "skipped": again.skipped}, as_json)

@@ -1,6 +1,7 @@
 """The commands that make certificates and users."""
 
 import os
+import re
 import socket
 import sys
 from enum import StrEnum
@@ -36,6 +37,10 @@ def certificate(
 
     if not name.replace("-", "").replace("_", "").isalnum():
         raise InputError(f"--name: {name!r} may hold only letters, digits, - and _")
+    if uri is not None and not re.fullmatch(r"[A-Za-z][\w+.-]*:\S+", uri):
+        raise InputError(f"--uri: {uri!r} is not a URI, such as urn:site:control")
+    if wrong := [h for h in host or () if not re.fullmatch(r"[\w.-]+|[\da-fA-F:]+", h)]:
+        raise InputError(f"--host: {wrong[0]!r} is not a host name or an IP address")
     machine = socket.gethostname()
     hosts = host or [machine, "localhost", "127.0.0.1"]
     paths = (*create(folder, name, uri or f"urn:{machine}:{name}", hosts, days), folder / "trusted")
@@ -47,7 +52,7 @@ def certificate(
 def user(
     file: Annotated[Path, typer.Argument(help="The users file; it is made if need be.")],
     name: Annotated[str, typer.Argument(help="The user's name.")],
-    role: Annotated[_Role, typer.Option(help="The user's rights.")] = _Role.viewer,
+    role: Annotated[_Role | None, typer.Option(help="[default: as before, else viewer]")] = None,
     password_file: Annotated[
         Path | None,
         typer.Option(help=f"Holds the password; else ${_PASSWORD} does, or you are asked."),
@@ -56,21 +61,20 @@ def user(
 ) -> None:
     """Add, change or remove a user of the service's OPC UA server."""
     from steadyloop.security.credentials import read_secret
-    from steadyloop.security.users import set_user
+    from steadyloop.security.users import role_on_file, set_user
 
+    rights = role.value if role else role_on_file(file, name)
     if remove:
         set_user(file, name, None)
     elif password_file or os.environ.get(_PASSWORD):
-        set_user(file, name, role.value, read_secret(password_file, _PASSWORD))
+        set_user(file, name, rights, read_secret(password_file, _PASSWORD))
     elif sys.stdin.isatty():
         set_user(
             file,
             name,
-            role.value,
+            rights,
             typer.prompt("Password", hide_input=True, confirmation_prompt=True),
         )
     else:
         raise InputError(f"give the password with --password-file or in ${_PASSWORD}")
-    print(
-        f"{name} is removed from {file}" if remove else f"{name} has {role.value} rights in {file}"
-    )
+    print(f"{name} is removed from {file}" if remove else f"{name} has {rights} rights in {file}")

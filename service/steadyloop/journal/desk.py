@@ -2,6 +2,7 @@
 
 import asyncio
 import sqlite3
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -13,18 +14,21 @@ from steadyloop.journal.store import Journal
 
 T = TypeVar("T")
 
-_PATIENCE_S = 5.0
+_READ_PATIENCE_S = 5.0
+_WRITE_PATIENCE_S = 2.0
+_RETRY_S = 0.2
+_MOST_WAITING = 10_000
 
 
 class _Line:
     """One thread with one connection, which is opened again after a failure."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._thread = path, ThreadPoolExecutor(1)
+    def __init__(self, path: Path, patience_s: float) -> None:
+        self._path, self._patience_s, self._thread = path, patience_s, ThreadPoolExecutor(1)
         self._journal: Journal | None = None
 
     async def run(self, work: Callable[[Journal], T]) -> T:
-        async with asyncio.timeout(_PATIENCE_S):  # TimeoutError is an OSError
+        async with asyncio.timeout(self._patience_s):  # TimeoutError is an OSError
             return await asyncio.get_running_loop().run_in_executor(self._thread, self._run, work)
 
     def _run(self, work: Callable[[Journal], T]) -> T:
@@ -41,19 +45,50 @@ class _Line:
 
 
 class Desk:
-    """Reads have a line of their own, so that a long one does not hold up an operator."""
+    """Writes reach the journal in the order in which they were given.
+
+    Reads have a line of their own, so that a long one does not hold up an operator.
+    """
 
     def __init__(self, path: Path) -> None:
-        self._reads, self._writes = _Line(path), _Line(path)
+        self._reads, self._writes = _Line(path, _READ_PATIENCE_S), _Line(path, _WRITE_PATIENCE_S)
+        self._waiting: deque[Callable[[Journal], object]] = deque()
+        self._retries: asyncio.Task[None] | None = None
+        self._failing = False
 
     async def read(self, work: Callable[[Journal], T]) -> T:
         return await self._reads.run(work)
 
-    async def write(self, work: Callable[[Journal], T]) -> T:
-        """Returns once the change is on the disk. Raises sqlite3.Error or OSError."""
-        return await self._writes.run(work)
+    async def write(self, work: Callable[[Journal], object] = lambda _journal: None) -> bool:
+        """Whether `work`, and all before it, is on the disk. If not, it may still get there."""
+        return not self._failing and await self._attempt(work)
 
-    async def try_write(self, work: Callable[[Journal], object]) -> None:
-        """For what is not worth failing over; the scan's recorder reports a failing disk."""
+    def write_later(self, work: Callable[[Journal], object]) -> None:
+        """Do `work` as soon as the disk allows."""
+        if len(self._waiting) < _MOST_WAITING:
+            self._waiting.append(work)
+        self._keep_trying()
+
+    def _keep_trying(self) -> None:
+        async def retry() -> None:
+            while self._waiting or self._failing:
+                if not await self._attempt(lambda _journal: None):
+                    await asyncio.sleep(_RETRY_S)
+
+        if self._retries is None or self._retries.done():
+            self._retries = asyncio.create_task(retry())
+
+    async def _attempt(self, work: Callable[[Journal], object]) -> bool:
+        def in_order(journal: Journal) -> None:
+            while self._waiting:
+                self._waiting[0](journal)
+                self._waiting.popleft()
+            work(journal)
+
         with suppress(sqlite3.Error, OSError):
-            await self.write(work)
+            await self._writes.run(in_order)
+            self._failing = False
+            return True
+        self._failing = True
+        self._keep_trying()
+        return False

@@ -4,6 +4,7 @@ An operator's last value for a key comes back unless unit.toml's value for that 
 since: whichever changed last wins.
 """
 
+import json
 import sqlite3
 import time
 from contextlib import closing, suppress
@@ -13,23 +14,34 @@ import structlog
 
 from steadyloop.errors import InputError
 from steadyloop.journal.store import ChangeEntry, Journal
-from steadyloop.scan.settings import Settings
+from steadyloop.scan.settings import Setting, Settings
 from steadyloop.scan.types import HOLD, Command
 
 log = structlog.get_logger()
 
 
-def restored_commands(path: Path, settings: Settings, faults: tuple[str, ...]) -> list[Command]:
+def restored_commands(
+    path: Path, unit: str, settings: Settings, faults: tuple[str, ...]
+) -> list[Command]:
     """Apply what the journal holds to `settings`, and return the commands that do so to a unit."""
     if not (path.exists() and path.stat().st_size):
         return []
     try:
         with closing(Journal(path, writable=True, durable=True)) as journal:
+            owners = [json.loads(run.config)["name"] for run in journal.runs().values()]
+            if owners and owners[-1] != unit:
+                raise InputError(f"{path} belongs to the unit {owners[-1]!r}; use another folder")
             return _restore(journal, settings, faults)
     except sqlite3.Error as error:
         raise InputError(
             f"{path} cannot be read ({error}); mend it, or move it away to start afresh"
         ) from error
+
+
+def _is_overruled(change: ChangeEntry, setting: Setting) -> bool:
+    """A file that sets no limit inside the range never lifts an operator's."""
+    open_end = {"Low": setting.low, "High": setting.high}.get(setting.path[-1])
+    return setting.initial not in (change.configured, open_end)
 
 
 def _restore(journal: Journal, settings: Settings, faults: tuple[str, ...]) -> list[Command]:
@@ -49,7 +61,7 @@ def _restore(journal: Journal, settings: Settings, faults: tuple[str, ...]) -> l
         refused = []
         for change in waiting:
             command = Command(change.key, change.value)
-            if change.configured != settings.table[change.key].initial or settings.refusal(command):
+            if _is_overruled(change, settings.table[change.key]) or settings.refusal(command):
                 refused.append(change)
             else:
                 settings.update({change.key: change.value})

@@ -134,11 +134,12 @@ class Journal:
         if scan.checkpoint:
             self._db.execute("INSERT INTO checkpoints VALUES (?, ?)", (row, scan.checkpoint))
 
-    def add_change(self, change: ChangeEntry) -> int:
-        return self._insert("changes", change)
+    def add_change(self, change: ChangeEntry) -> None:
+        self._insert("changes", change)
 
-    def drop_change(self, row: int) -> None:
-        self._db.execute("DELETE FROM changes WHERE id = ?", (row,))
+    def drop_change(self, change: ChangeEntry) -> None:
+        query = "DELETE FROM changes WHERE unix_time = ? AND key = ?"
+        self._db.execute(query, (change.unix_time, change.key))
 
     def add_alarm(self, alarm: AlarmEntry) -> None:
         self._insert("alarms", alarm)

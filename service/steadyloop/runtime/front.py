@@ -1,6 +1,7 @@
 """The front process: serves the latest snapshot over OPC UA and HTTP, and passes on commands."""
 
 import asyncio
+import math
 import sqlite3
 import time
 from collections.abc import Callable, Mapping
@@ -29,9 +30,10 @@ log = structlog.get_logger()
 _STALE_PERIODS = 3
 _STALE_MARGIN_S = 2.0
 _CHECK_EVERY_S = 0.25
+_STOPPING_S = 0.5  # in an orderly stop the scan ends first, and that is no alarm
+_FIRST_SCAN_TIMEOUTS = 5  # the scan starts once it has tried to connect
 _SEVERITIES = {"ScanStopped": 900, "Shed": 800, "Fallback": 600, "Journal": 500}
 _FAULT_SEVERITY = 700
-_MOST_UNRECORDED = 1000
 
 
 class Front:
@@ -51,7 +53,7 @@ class Front:
         self._latest: Snapshot | None = None
         self._stopped: str | None = None
         self._desk = Desk(wiring.journal) if wiring.journal else None
-        self._recordings: set[asyncio.Task[None]] = set()
+        self._started, self._scan_ended = time.monotonic(), math.inf
         self._opcua = BaseServer(
             "steadyloop",
             NAMESPACE,
@@ -64,7 +66,7 @@ class Front:
         self._writes = OperatorWrites(settings, self._desk, wiring.commands.send)
         self._nodes = UnitNodes(self._opcua, spec, faults, self._writes)
         severities = _SEVERITIES | dict.fromkeys(faults, _FAULT_SEVERITY)
-        self._alarms = AlarmList(self._opcua, config.name, severities, config.alarms, self._record)
+        self._alarms = AlarmList(self._opcua, config.name, severities, config.alarms, self._desk)
         self._web = WebServer(
             spec, wiring.period_s, lambda: Outlook(self._latest, self._stopped, self._alarms.states)
         )
@@ -78,8 +80,7 @@ class Front:
 
         def scan_ended() -> None:
             loop.remove_reader(wiring.scan.fileno())
-            self._writes.scan_alive = False
-            arrived.set()
+            self._scan_ended, self._writes.scanning = time.monotonic(), False
 
         loop.add_reader(wiring.snapshots.fileno(), arrived.set)
         loop.add_reader(wiring.scan.fileno(), scan_ended)
@@ -97,6 +98,11 @@ class Front:
     async def _build(self) -> None:
         earlier: Mapping[str, AlarmEntry] = {}
         await self._opcua.init()
+        if self._desk:  # a front that restarts has the settings of the service's start
+            settings = self._writes.settings
+            with suppress(sqlite3.Error, OSError):
+                changes = await self._desk.read(Journal.last_changes)
+                settings.update({c.key: c.value for c in changes if c.key in settings.table})
         await self._nodes.build()
         if self._desk:
             keys = output_keys(self._spec, self._faults)
@@ -114,15 +120,24 @@ class Front:
             await self._alarms.update(self._causes(snapshot))
             if self._watch:
                 self._watch(snapshot)
-        age = time.monotonic() - self._latest.monotonic_time if self._latest else 0.0
-        patience = _STALE_PERIODS * self._wiring.period_s + _STALE_MARGIN_S
-        stopped = "the scan has stalled" if age > patience else None
-        stopped = stopped if self._writes.scan_alive else "the scan process has ended"
+        stopped = self._why_stopped()
+        self._writes.scanning = not stopped and self._scan_ended == math.inf
         if stopped and stopped != self._stopped:
             log.error("no scan is running", cause=stopped)
             await self._nodes.show_stopped(stopped)
             await self._alarms.update({"ScanStopped": stopped}, at_once=True)
         self._stopped = stopped
+
+    def _why_stopped(self) -> str | None:
+        now, first_by = (
+            time.monotonic(),
+            self._started + _FIRST_SCAN_TIMEOUTS * self._spec.config.plant.timeout_s,
+        )
+        if now - self._scan_ended > _STOPPING_S:
+            return "the scan process has ended"
+        age = now - (self._latest.monotonic_time if self._latest else first_by)
+        patience = _STALE_PERIODS * self._wiring.period_s + _STALE_MARGIN_S
+        return "the scan has stalled" if age > patience else None
 
     def _causes(self, snapshot: Snapshot) -> dict[str, str | None]:
         outputs = snapshot.outputs
@@ -132,12 +147,3 @@ class Front:
         for name, finding in outputs.verdict.findings.items():
             causes[name] = finding.describe(name) if finding.active else None
         return causes
-
-    def _record(self, entry: AlarmEntry) -> None:
-        """In the background: an alarm must not wait for the disk that it may be about."""
-        if self._desk and len(self._recordings) < _MOST_UNRECORDED:
-            task = asyncio.create_task(
-                self._desk.try_write(lambda journal: journal.add_alarm(entry))
-            )
-            self._recordings.add(task)
-            task.add_done_callback(self._recordings.discard)

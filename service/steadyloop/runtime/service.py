@@ -44,7 +44,9 @@ class Service:
                 _claim(spec, spec.source.resolve("state_dir", spec.config.state_dir)) / FILE_NAME
             )
             with spec.blame("state_dir"):
-                self._restored = restored_commands(self._journal, self._settings, self._unit.faults)
+                self._restored = restored_commands(
+                    self._journal, spec.config.name, self._settings, self._unit.faults
+                )
         else:
             log.info("no state_dir: nothing is recorded, and changes last until the service stops")
 

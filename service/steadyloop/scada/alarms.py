@@ -1,7 +1,7 @@
 """Alarms as OPC UA conditions: delays against chatter, Acknowledge and ConditionRefresh."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -12,6 +12,7 @@ from asyncua import ua
 from asyncua.common.events import Event
 
 from steadyloop.config.schema import Alarms
+from steadyloop.journal.desk import Desk
 from steadyloop.journal.store import AlarmEntry
 from steadyloop.scada.base import BaseServer
 from steadyloop.scada.session import Method, Session
@@ -37,7 +38,7 @@ class _Alarm:
 
 
 class AlarmList:
-    """`severities` names the alarms. `record` is told of each change of state."""
+    """`severities` names the alarms. Each change of state goes to `desk`."""
 
     def __init__(
         self,
@@ -45,9 +46,9 @@ class AlarmList:
         unit: str,
         severities: Mapping[str, int],
         delays: Alarms,
-        record: Callable[[AlarmEntry], None],
+        desk: Desk | None,
     ) -> None:
-        self._server, self._unit, self._delays, self._record = server, unit, delays, record
+        self._server, self._unit, self._delays, self._desk = server, unit, delays, desk
         self._alarms = {name: _Alarm(name, severity) for name, severity in severities.items()}
 
     async def build(self, earlier: Mapping[str, AlarmEntry]) -> None:
@@ -114,7 +115,8 @@ class AlarmList:
         alarm.acked, alarm.user = True, session.caller.name
         alarm.comment = ((comment and comment.Text) or "")[:_LONGEST_COMMENT]
         await self._changed(alarm)
-        return int(ua.StatusCodes.Good)
+        durable = self._desk is None or await self._desk.write()
+        return int(ua.StatusCodes.Good if durable else ua.StatusCodes.Uncertain)
 
     async def _refresh(self, session: Session, subscription: int, item: int | None = None) -> int:
         monitoring, now = session.monitoring(subscription), datetime.now(UTC)
@@ -143,17 +145,10 @@ class AlarmList:
             acked=alarm.acked,
             user=alarm.user,
         )
-        self._record(
-            AlarmEntry(
-                now.timestamp(),
-                alarm.name,
-                alarm.active,
-                alarm.acked,
-                alarm.message,
-                alarm.user,
-                alarm.comment,
-            )
-        )
+        state = alarm.active, alarm.acked, alarm.message, alarm.user, alarm.comment
+        entry = AlarmEntry(now.timestamp(), alarm.name, *state)
+        if self._desk:  # an alarm must not wait for the disk that it may be about
+            self._desk.write_later(lambda journal: journal.add_alarm(entry))
 
     async def _show(self, alarm: _Alarm, when: datetime) -> None:
         event = alarm.event = self._event(_ALARM_LINEAGE, alarm.message, alarm.severity, when)

@@ -1,7 +1,6 @@
 """What happens to an operator's write: check it, make it durable, pass it to the scan."""
 
 import asyncio
-import sqlite3
 import time
 from collections.abc import Awaitable, Callable
 
@@ -32,7 +31,7 @@ class OperatorWrites:
     ) -> None:
         self.settings, self._desk, self._send = settings, desk, send
         self.show: Callable[[], Awaitable[None]] | None = None
-        self.scan_alive = True
+        self.scanning = True
         self._last_command = 0
         self._shed = True
         self._one_at_a_time = asyncio.Lock()
@@ -61,25 +60,24 @@ class OperatorWrites:
             return await self._pass_on(Command(key), user, urgent=False)
 
     async def _pass_on(self, command: Command, user: str, urgent: bool) -> int:
-        if not self.scan_alive:
+        if not self.scanning:
             return int(_CODES.BadOutOfService)
-        key, setting, row = command.key, self.settings.table.get(command.key), None
-        was, status = self.settings.values.get(key), _CODES.Good
+        key, setting = command.key, self.settings.table.get(command.key)
+        was = self.settings.values.get(key)
         entry = ChangeEntry(
             time.time(), user, key, was, command.value, setting.initial if setting else None
         )
-        if self._desk:
-            try:
-                row = await self._desk.write(lambda journal: journal.add_change(entry))
-            except (sqlite3.Error, OSError):
-                if not urgent:
-                    return int(_CODES.BadResourceUnavailable)
-                status = _CODES.Uncertain
+        desk = self._desk
+        durable = desk is None or await desk.write(lambda journal: journal.add_change(entry))
         number = time.monotonic_ns()  # rises across restarts of this process too
-        if not self._send((number, command)):
-            if self._desk and row is not None:
-                await self._desk.try_write(lambda journal: journal.drop_change(row))
-            return int(_CODES.BadTooManyOperations)
+        sent = (durable or urgent) and self._send((number, command))
+        if desk and not (durable and sent):
+            # A write that timed out may yet land, and a refused change must never be restored.
+            desk.write_later(lambda journal: journal.drop_change(entry))
+            if sent:
+                desk.write_later(lambda journal: journal.add_change(entry))
+        if not sent:
+            return int(_CODES.BadTooManyOperations if durable else _CODES.BadResourceUnavailable)
         self._last_command = number
         log.info(
             "setting changed" if setting else "method called",
@@ -92,4 +90,4 @@ class OperatorWrites:
             self.settings.update({key: command.value})
         if self.show:
             await self.show()
-        return int(status)
+        return int(_CODES.Good if durable else _CODES.Uncertain)

@@ -16,7 +16,7 @@ class LinkWatch:
     def __init__(self, spec: UnitSpec) -> None:
         config = spec.config.plant
         self._stale_scans = config.life_sign_scans if config.life_sign else math.inf
-        self._life_sign, self._still = math.nan, 0
+        self._life_sign, self._still = math.nan, self._stale_scans
         self._outages = _FAILURES_TO_SHED
         self._write_failures = self._retry_in = 0
         self._write_failure: str | None = None
@@ -24,10 +24,13 @@ class LinkWatch:
 
     def check(self, inputs: ScanInputs) -> ScanInputs:
         """`inputs`, made an outage if the plant answers but its program has stopped."""
+        if inputs.outage and self._outages + 1 >= _FAILURES_TO_SHED:
+            self._life_sign, self._still = math.nan, self._stale_scans
         if not inputs.outage and self._stale_scans < math.inf:
             sign = inputs.values.get(LIFE_SIGN, math.nan)
-            self._still = self._still + 1 if sign == self._life_sign or math.isnan(sign) else 0
-            self._life_sign = sign
+            moved = abs(sign - self._life_sign) > 0  # which takes two good values
+            self._still = 0 if moved else self._still + 1
+            self._life_sign = self._life_sign if math.isnan(sign) else sign
             if self._still >= self._stale_scans:
                 inputs = replace(
                     inputs, outage="the plant's data are stale: its life sign has stopped"

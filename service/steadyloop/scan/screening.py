@@ -54,8 +54,8 @@ class Screen:
         return math.nan
 
     def forget(self) -> None:
-        """After an outage the plant may be anywhere, so the next reading is no jump."""
-        self._last_good = math.nan
+        """After an outage the plant may be anywhere: nothing can stand in, nothing is a jump."""
+        self.bad_scans = math.inf
 
     def _fail(self, status: Status, cause: str) -> None:
         self.bad_scans, self.status, self.cause = self.bad_scans + 1, status, cause

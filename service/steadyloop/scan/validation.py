@@ -71,8 +71,8 @@ class Validator:
         spec, inputs = self._spec, self._link.check(inputs)
         self._elapsed += inputs.elapsed
         if inputs.outage:
-            for screen in self._screens.values() if self._link.obstacle else ():
-                screen.forget()
+            if self._link.obstacle:
+                self._forget()
             failed = dict.fromkeys(spec.tags, Status.FAILURE)
             return Readings(None, dict.fromkeys(spec.tags, math.nan), failed, self._link.obstacle)
 
@@ -86,7 +86,9 @@ class Validator:
         sample = self._sample(inputs, values, parameters)
         predict = cache(partial(expected, sample))
         y = [
-            self._screens[tag].check(raw[tag], self._life, partial(lambda i: predict()[i], i))
+            self._screens[tag].check(
+                raw[tag], self._life, partial(lambda i: float(predict()[i]), i)
+            )
             for i, tag in enumerate(spec.measurements)
         ]
         values = dict(zip(spec.measurements, y, strict=True)) | values
@@ -95,6 +97,11 @@ class Validator:
     def note_written(self, commands: Mapping[str, Demand]) -> None:
         """Remember this scan's commands, which stand in for a read-back that fails."""
         self._commands = commands or self._commands
+
+    def _forget(self) -> None:
+        self._readback_bad, self._commands = dict.fromkeys(self._spec.inputs, math.inf), {}
+        for screen in self._screens.values():
+            screen.forget()
 
     def _note_life(self, raw: Mapping[str, float]) -> None:
         moves = {tag: abs(value - self._last.get(tag, math.nan)) for tag, value in raw.items()}

@@ -39,6 +39,12 @@ def _read(path: Path) -> _UsersFile:
     return validated(read_toml(path), _UsersFile, Source(path), secret=True)
 
 
+def role_on_file(path: Path, name: str) -> UserRole:
+    """The user's role so far; the lowest for a new one."""
+    user = _read(path).users.get(name) if path.exists() else None
+    return user.role if user else "viewer"
+
+
 def set_user(path: Path, name: str, role: UserRole | None, password: str = "") -> None:
     """Add or replace a user; with no `role`, remove one."""
     data = (_read(path) if path.exists() else _UsersFile()).model_dump()

@@ -54,7 +54,9 @@ class JournalReplay:
         try:
             with closing(Journal(self._path, writable=False)) as journal:
                 yield from self._steps(journal)
-        except (sqlite3.Error, pickle.UnpicklingError, zlib.error) as error:
+        except InputError:
+            raise
+        except (sqlite3.Error, pickle.UnpicklingError, zlib.error, ValueError, TypeError) as error:
             raise InputError(f"{self._path} is damaged: {error}") from error
 
     def _steps(self, journal: Journal) -> Iterator[Step]:

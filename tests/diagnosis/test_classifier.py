@@ -18,7 +18,7 @@ def verdicts(outputs):
 
 @pytest.mark.parametrize("window_s", [0, 150])
 def test_it_goes_from_level_to_level_and_names_none_in_between(window_s):
-    story = scenario(500, event("parameter", "CA0", 2.0, 20), event("parameter", "CA0", 1.25, 260))
+    story = scenario(540, event("parameter", "CA0", 2.0, 60), event("parameter", "CA0", 1.25, 300))
     run = Run(unit("cstr-endothermic", f"classifier.window_s={window_s}"), story)
     assert verdicts(step.outputs for step in run.steps) == [1.0, 2.0, 1.25]
     assert sum(run.steps[-1].outputs.classification.probabilities) == pytest.approx(1)

@@ -10,6 +10,7 @@ from steadyloop.model.adaptive import AdaptiveIntegrator
 from steadyloop.model.arrays import Array
 from steadyloop.model.definition import equations_of
 from steadyloop.model.kernel import Kernel
+from steadyloop_sim.laboratory import Laboratory
 from steadyloop_sim.scenario import Scenario
 
 
@@ -37,6 +38,12 @@ class Plant:
         self._noise = {
             tag: settings.noise.get(tag, entry.noise)
             for tag, entry in (spec.measurements | spec.disturbances).items()
+        }
+
+        self._laboratories = {
+            tag: Laboratory(entry.laboratory, np.random.default_rng([seed, i]))
+            for i, (tag, entry) in enumerate(spec.measurements.items())
+            if entry.laboratory
         }
 
         self._actuator_events = scenario.events("offset") + scenario.events("stuck")
@@ -100,6 +107,8 @@ class Plant:
                 values[event.target] = self._held.setdefault(id(event), values[event.target])
             else:
                 values[event.target] = math.nan
+        for tag, laboratory in self._laboratories.items():
+            values[tag] = laboratory.result(self.time_s, values[tag])
         local = self.local_inputs(self.time_s)
         flags = {
             cascade_key(tag): value - (tag in local) for tag, value in self._cascade_values.items()

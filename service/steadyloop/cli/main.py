@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from steadyloop import logs
-from steadyloop.cli import live, offline, security, uncertainty
+from steadyloop.cli import commissioning, live, offline, security, uncertainty
 from steadyloop.errors import InputError, RunError
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 for command in (
     *(live.demo, live.run, live.plant, offline.simulate, offline.replay),
+    *(commissioning.init, commissioning.check, commissioning.fit),
     *(uncertainty.tune, uncertainty.propagate, security.certificate, security.user),
 ):
     app.command()(command)

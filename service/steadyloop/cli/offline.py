@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
+from steadyloop.cli import data_options as data
 from steadyloop.cli.options import (
     JsonOption,
     ScenarioOption,
@@ -48,20 +49,35 @@ def simulate(
 
 def replay(
     unit: UnitArgument,
-    file: Annotated[Path, typer.Argument(help="A journal, or the state_dir that holds it.")],
+    file: Annotated[Path, typer.Argument(help="A CSV or xlsx export, a journal, or its folder.")],
     out: OutOption = None,
+    maps: data.MapOption = None,
+    timezone: data.TimezoneOption = None,
+    date_order: data.DateOrderOption = None,
+    decimal: data.DecimalOption = None,
+    encoding: data.EncodingOption = None,
+    sheet: data.SheetOption = None,
     as_json: JsonOption = False,
     overrides: SetOption = None,
 ) -> None:
-    """Run a journal through the scan again, and check that it gives what was recorded."""
+    """Run recorded data through the diagnosis, or a journal through the whole scan again."""
     from steadyloop.config.spec import load_unit
-    from steadyloop.studies.replay import JournalReplay
+    from steadyloop.studies.data_replay import monitoring, replay_samples
+    from steadyloop.studies.replay import JournalReplay, is_journal
 
     if out and (out.name.startswith("journal.sqlite") or out.resolve() == file.resolve()):
-        raise InputError(f"--out: {out} would overwrite a journal")
+        raise InputError(f"--out: {out} would overwrite recorded data")
+    spec = load_unit(unit, overrides or ())
+    if not is_journal(file):
+        how = data.reading(maps, timezone, date_order, decimal, encoding, sheet)
+        samples = data.load_samples(file, spec, how)
+        steps = replay_samples(spec, samples)
+        result = _summarise(monitoring(spec), steps, len(samples.ticks), out, simulated=False)
+        _report(result | {"notes": samples.notes}, as_json)
+        return
     if overrides:
         Console(stderr=True).print("Each run keeps the configuration that it recorded.")
-    again = JournalReplay(load_unit(unit, overrides or ()), file)
+    again = JournalReplay(spec, file)
     result = _summarise(again.spec, again, again.scans, out, simulated=False)
     _report(result | {"mismatches": again.mismatches, "skipped": again.skipped}, as_json)
     if again.mismatches:

@@ -1,10 +1,13 @@
 """Arguments and options that several commands share."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.console import Console
+
+from steadyloop.errors import InputError
 
 
 def _speed(value: float | None) -> float | None:
@@ -39,6 +42,13 @@ PlotOption = Annotated[
 ]
 
 
-def plain_console() -> Console:
+def result_path(out: Path | None, unit: str, kind: str) -> Path:
+    """`out`, or else a settings file named after the unit."""
+    if out and out.is_dir():
+        raise InputError(f"--out: {out} is a folder; name a file")
+    return out or Path(re.sub(r"[^\w-]", "_", unit) + f"-{kind}.toml")
+
+
+def plain_console(stderr: bool = False) -> Console:
     """For results: users' names in them are never taken for markup."""
-    return Console(markup=False, emoji=False, highlight=False)
+    return Console(markup=False, emoji=False, highlight=False, stderr=stderr)

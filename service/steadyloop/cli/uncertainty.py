@@ -2,7 +2,6 @@
 
 import csv
 import json
-import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,8 +18,8 @@ from steadyloop.cli.options import (
     SetOption,
     UnitArgument,
     plain_console,
+    result_path,
 )
-from steadyloop.errors import InputError
 
 if TYPE_CHECKING:
     from steadyloop.studies.tune import Trial
@@ -53,9 +52,7 @@ def tune(
     from steadyloop.studies.tune import JointTuning
 
     spec = load_unit(unit, overrides or ())
-    out = out or Path(re.sub(r"[^\w-]", "_", spec.config.name) + "-tuned.toml")
-    if out.is_dir():
-        raise InputError(f"--out: {out} is a folder; name a file")
+    out = result_path(out, spec.config.name, "tuned")
     plot, errors = plot or out.with_suffix(".png"), Console(stderr=True)
     with (
         settings_file(out, spec, overrides or ()) as settings,

@@ -101,6 +101,7 @@ def _names(config: UnitConfig, model: Model) -> Iterator[Problem]:
     estimator, simulator = config.estimator, config.simulator
     readings = [*config.measurements, *config.disturbances]
     yield from unknown("parameters", config.parameters, parameter, model.parameters)
+    yield from unknown("fit.parameters", config.fit.parameters or [], parameter, model.parameters)
     yield from unknown("estimator.process_noise", estimator.process_noise, state, model.states)
     drifting = [
         *model.states,

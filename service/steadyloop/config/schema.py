@@ -159,8 +159,14 @@ class Reading(Tag):
     frozen_scans: Annotated[int, Field(ge=0)] = 0
 
 
+class Laboratory(Table):
+    interval_s: Positive
+    delay_s: Annotated[float, Field(ge=0, le=1e7)] = 0.0
+
+
 class Measurement(Reading):
     noise: Positive
+    laboratory: Laboratory | None = None
     enabled: bool = True
 
 
@@ -261,6 +267,7 @@ class Glr(Table):
     mean_threshold: Positive | None = None
     guard_threshold: Positive | None = None
     guard: bool = True
+    abrupt: bool = False
     min_size: dict[str, NotNegative] = Field(default_factory=dict)
     walk: dict[str, NotNegative] = Field(default_factory=dict)
     steps_per_scan: Annotated[int, Field(ge=20)] = 100
@@ -282,6 +289,10 @@ class Diagnosis(Table):
         names = [f"{name}_change" for name in self.explicit.parameters] if self.explicit else []
         names += [f"{tag}_bias" for tag in self.bias.sensors] if self.bias else []
         return list(dict.fromkeys(names + (self.glr.faults if self.glr else [])))
+
+
+class Fit(Table):
+    parameters: list[str] | None = None
 
 
 class Uncertain(Table):
@@ -382,6 +393,7 @@ class UnitConfig(Table):
     diagnosis: Diagnosis = Diagnosis()
     uncertain: dict[str, Uncertain] = Field(default_factory=dict)
     classifier: Classifier | None = None
+    fit: Fit = Fit()
     tune: Tune = Tune()
     self_tuner: SelfTuner = SelfTuner()
     simulator: Simulator = Simulator()

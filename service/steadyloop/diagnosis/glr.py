@@ -50,6 +50,7 @@ class GlrSettings:
     choice: FilterChoice
     steps_per_scan: int = 100
     guard: bool = True
+    abrupt: bool = False
     drift: Mapping[str, float] = field(default_factory=dict)
     walks: Mapping[str, float] = field(default_factory=dict)
     drifting: Collection[str] = ()  # the biases that are expected to drift
@@ -79,7 +80,7 @@ class GlrBank:
             settings.choice,
             settings.window,
             settings.drift,
-            settings.walks,
+            {**{fault.name: 0.0 for fault in faults if settings.abrupt}, **settings.walks},
         )
         self._records: deque[Record] = deque(maxlen=MEMORY_WINDOWS * settings.window)
         self._recent = np.zeros((2, MEMORY_WINDOWS * settings.window, len(process.sensors)))
@@ -187,6 +188,7 @@ class GlrBank:
             self._observability,
             self._significance,
             pairs=self._settings.guard,
+            abrupt=self._settings.abrupt,
         )
         isolation = Isolation(self._observer, records, search)
         found = (yield from isolation.explanations()) if search.faults else []
@@ -210,7 +212,7 @@ class GlrBank:
             lasting = case.alarmed > _DOUBTFUL_WINDOWS * self._window or (
                 case.sharp > self._window and ruling.outcome is not Outcome.DOUBTFUL
             )
-            if lasting and alarm and case.unexplained >= _LOOKS_TO_AGREE:
+            if lasting and alarm and case.unexplained >= _LOOKS_TO_AGREE and self._beyond_guard():
                 # A recent verdict may have been the first sign of this, so it is withdrawn.
                 onset = max(case.opened - self._window - (taken - len(records) + 1), 0)
                 withdrawn: list[Edit] = [Repair(i) for i in on_trial]
@@ -221,6 +223,11 @@ class GlrBank:
                 self._next_review = self._now + MEMORY_WINDOWS * self._window
             elif not alarm and (ruling.outcome is Outcome.NOTHING or records[-1].after.absorbing):
                 self._case = None
+
+    def _beyond_guard(self) -> bool:
+        """What the guard would let an explanation leave is no fault of its own, either."""
+        spans = self._recent, self._recent[:, -self._window :]
+        return any(misfit(*span, self._thresholds.guard, self._window) > 1 for span in spans)
 
     def _note(
         self,

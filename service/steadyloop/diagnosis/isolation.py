@@ -45,6 +45,7 @@ _JACOBIAN_WORK = 0.5
 _FIT_SIZE = 50_000  # records^2 * sensors at which a fit costs one step
 _FIRST_FIT = 6.0  # a fault's first fit also works out its signatures
 _KEPT_SPREAD = 5.0  # standard errors
+_LARGEST_OFFSET = 2.0  # of its span
 _BEYOND_RANGE = 0.1  # of its span: how far out an input can stick
 
 
@@ -80,6 +81,7 @@ class Search:
     observability: Observability
     significance: float
     pairs: bool = True
+    abrupt: bool = False
 
 
 class Isolation:
@@ -88,7 +90,7 @@ class Isolation:
     def __init__(self, observer: FaultObserver, records: Sequence[Record], search: Search) -> None:
         self._observer, self._records, self._search = observer, records, search
         self._significance = search.significance
-        self._profiles = Profiles(observer, records, search.fixed)
+        self._profiles = Profiles(observer, records, search.fixed, search.abrupt)
         self._misled: dict[int, Array] = {}
         self._fit_work = len(records) ** 2 * len(records[0].sample.y) / _FIT_SIZE
         self.energy = _energy(records)
@@ -211,6 +213,10 @@ class Isolation:
                 low, high = process.input_low[fault.slot], process.input_high[fault.slot]
                 margin = _BEYOND_RANGE * (high - low)
                 if not min(low, 0.0) - margin <= change.size <= high + margin:
+                    return False
+            elif fault.kind == "offset" and fault.target:
+                span = process.input_high[fault.slot] - process.input_low[fault.slot]
+                if abs(change.size) > _LARGEST_OFFSET * span:
                     return False
         gone = {change.fault for change in explanation.changes if change.shape == "repair"}
         named = {change.fault for change in explanation.changes} - set(self._search.decoys)

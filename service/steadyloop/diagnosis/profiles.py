@@ -52,12 +52,20 @@ class Candidates:
 
 
 class Profiles:
-    """The candidates of each fault over `records`. Those in `fixed` cannot take a new size."""
+    """The candidates of each fault over `records`. Those in `fixed` cannot take a new size.
+
+    With `abrupt`, a change is a step within the records; anything slower or older is drift.
+    """
 
     def __init__(
-        self, observer: FaultObserver, records: Sequence[Record], fixed: Collection[int]
+        self,
+        observer: FaultObserver,
+        records: Sequence[Record],
+        fixed: Collection[int],
+        abrupt: bool = False,
     ) -> None:
         self._observer, self._records, self._fixed = observer, records, fixed
+        self._abrupt = abrupt
         self._made: dict[int, Candidates] = {}
 
     def of(self, fault: int) -> Candidates:
@@ -79,11 +87,13 @@ class Profiles:
         stands = index in stories[-1].standing
         other = [k for k, story in enumerate(stories) if (index in story.standing) != stands]
         since = other[-1] + 1 + stands if other else 0
+        if self._abrupt:
+            since = max(since, 1)
 
         shapes: dict[Shape, tuple[Array, Array, int]] = {}
         if index not in self._fixed:
             shapes["step"] = 0 * follow if stands else -follow, np.eye(n), since
-            if fault.kind != "stuck":
+            if fault.kind != "stuck" and not self._abrupt:
                 shapes["ramp"] = 0 * follow, np.tri(n), max(since, 1)
         if stands:
             size = [self._observer.size(record.before, index)[0] for record in records]

@@ -13,6 +13,7 @@ from steadyloop.diagnosis.isolation import Explanation
 _CLEAR_LEAD = 14.0  # energy; a likelihood ratio of 1000
 _DECOY_LEAD = 8.0  # by which a decoy may fit better than a listed fault, by chance
 _ROUGH_LEAD = 0.05  # of the energy explained
+_GLITCH = 0.07  # of the energy explained
 _NARROWLY = 1.6
 _FEWEST_SAMPLES = 3
 _OVERWHELMING = 15.0  # times the significance
@@ -82,6 +83,8 @@ class Judge:
             (self._score(e) for e in found if e not in listed), default=math.inf
         ) - self._score(best)
         left = self._misfit(best, self.guard)
+        if self._is_plain_jump(best, gain):
+            left = min(left, 1.0)
         ruling = Ruling(Outcome.UNEXPLAINED, best, left, gain >= _OVERWHELMING * self.significance)
         if over_decoys < -lead or (
             story.absorbing and not (ruling.overwhelming and over_decoys > lead)
@@ -126,6 +129,15 @@ class Judge:
             # Act on this much, and look again.
             best = replace(best, changes=tuple(c for c in best.changes if c.fault in agreed))
         return replace(ruling, outcome=Outcome.EXPLAINED, best=best)
+
+    def _is_plain_jump(self, best: Explanation, gain: float) -> bool:
+        """Only a sensor can jump, so a glitch nearby, as real data have, is no reason for doubt."""
+        jumps = all(
+            self.faults[c.fault].kind == "bias" and c.shape != "ramp" and c.onset > 0
+            for c in best.changes
+        )
+        left = best.energy - innovations(best.records or ())[1].sum()
+        return jumps and gain >= _OVERWHELMING * self.significance and left < _GLITCH * gain
 
     def _score(self, explanation: Explanation) -> float:
         return explanation.score(self.significance)

@@ -17,6 +17,7 @@ from asyncua.crypto.uacrypto import CertProperties
 from steadyloop.config.spec import UnitSpec
 from steadyloop.field.deadline import deadline
 from steadyloop.field.session import Mismatch, Session
+from steadyloop.field.survey import NodeReport, survey
 from steadyloop.scan.types import Demand
 from steadyloop.security.certificates import first_of_chain
 from steadyloop.security.credentials import Credentials
@@ -58,14 +59,7 @@ class PlantLink:
         """Connect, and connect again whenever the session is lost, until cancelled."""
         failures = 0
         while True:
-            client = Client(
-                self._endpoint, timeout=self._timeout_s, watchdog_intervall=_KEEP_ALIVE_S
-            )
-            client.name = client.description = "steadyloop"
-            client.application_uri = "urn:steadyloop:client"
-            client.session_timeout = _SESSION_TIMEOUT_MS
-            client.secure_channel_timeout = round(1000 * self._spec.config.plant.channel_lifetime_s)
-            client.connection_lost_callback = self._on_lost
+            client = self._client()
             try:
                 await self._connect(client)
                 failures = 0
@@ -91,11 +85,37 @@ class PlantLink:
         if refused := await self._request("write", lambda session: session.write(demands)):
             raise LinkError(f"the plant refused the write to {', '.join(refused)}")
 
+    async def survey(self) -> list[NodeReport]:
+        """Connect once, and look at every node."""
+        client = self._client()
+        try:
+            async with deadline(_CONNECT_TIMEOUTS * self._timeout_s):
+                await self._log_in(client)
+            return await survey(client, self._spec)
+        except Mismatch as error:
+            raise LinkError(str(error)) from error
+        except Exception as error:
+            raise LinkError(f"no link to {self._endpoint}: {_describe(error)}") from error
+        finally:
+            await self._close(client)
+
+    def _client(self) -> Client:
+        client = Client(self._endpoint, timeout=self._timeout_s, watchdog_intervall=_KEEP_ALIVE_S)
+        client.name = client.description = "steadyloop"
+        client.application_uri = "urn:steadyloop:client"
+        client.session_timeout = _SESSION_TIMEOUT_MS
+        client.secure_channel_timeout = round(1000 * self._spec.config.plant.channel_lifetime_s)
+        client.connection_lost_callback = self._on_lost
+        return client
+
+    async def _log_in(self, client: Client) -> None:
+        if self._credentials:
+            await self._secure(client, self._credentials)
+        await client.connect()
+
     async def _connect(self, client: Client) -> None:
         async with deadline(_CONNECT_TIMEOUTS * self._timeout_s):
-            if self._credentials:
-                await self._secure(client, self._credentials)
-            await client.connect()
+            await self._log_in(client)
             self._session = await Session.open(client, self._spec)
         self._lost.clear()
         self._silent_since = None

@@ -42,14 +42,9 @@ class Session:
         limits = await self._read([ua.NodeId(limit) for limit in _LIMITS])
         self._read_limit, self._write_limit = (int(n) if n > 0 else 0 for n in map(decode, limits))
 
-        reads = spec.readings
-        writes = {tag: spec.address(mv.node, tag) for tag, mv in spec.inputs.items()}
-        if spec.config.plant.use_heartbeat:
-            # First in the batch, so that a tripped watchdog lets the inputs after it through.
-            writes = {HEARTBEAT: spec.address(spec.config.plant.heartbeat, HEARTBEAT), **writes}
-
+        reads, writes = spec.readings, written_nodes(spec)
         wanted = [*reads.items(), *writes.items()]
-        nodes = [_resolve(tag, address, namespaces) for tag, address in wanted]
+        nodes = [resolve(tag, address, namespaces) for tag, address in wanted]
         types = await self._read(nodes, ua.AttributeIds.DataType)
         values = await self._read(nodes)
         for i, (tag, address) in enumerate(wanted):
@@ -115,7 +110,15 @@ async def _in_batches(
     return [result for part in await asyncio.gather(*map(request, batches)) for result in part]
 
 
-def _resolve(tag: str, address: NodeAddress, namespaces: list[str]) -> Any:
+def written_nodes(spec: UnitSpec) -> dict[str, NodeAddress]:
+    writes = {tag: spec.address(mv.node, tag) for tag, mv in spec.inputs.items()}
+    if spec.config.plant.use_heartbeat:
+        # First in the batch, so that a tripped watchdog lets the inputs after it through.
+        return {HEARTBEAT: spec.address(spec.config.plant.heartbeat, HEARTBEAT), **writes}
+    return writes
+
+
+def resolve(tag: str, address: NodeAddress, namespaces: list[str]) -> Any:
     # asyncua parses nsu= but then ignores it, and would read the node of namespace 0.
     if isinstance(address.namespace, int):
         return ua.NodeId(address.identifier, address.namespace)

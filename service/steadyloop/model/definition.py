@@ -10,8 +10,9 @@ import casadi as ca
 import numpy as np
 
 from steadyloop.errors import InputError, suggest
+from steadyloop.model import dead_time
 
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 class Model:
@@ -27,6 +28,7 @@ class Model:
         disturbances: Each measured disturbance's nominal value.
         outputs: The names of quantities, other than states, that can be measured.
         bounds: (lowest, highest) for states that physics confines; None leaves a side open.
+        dead_times: By input or disturbance: its delay in `time_unit`, or a parameter's name.
     """
 
     def __init__(
@@ -40,9 +42,10 @@ class Model:
         disturbances: Mapping[str, float] | None = None,
         outputs: Sequence[str] = (),
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        dead_times: Mapping[str, float | str] | None = None,
     ) -> None:
-        if time_unit not in _SECONDS:
-            raise InputError(f"time_unit: {time_unit!r} is unknown; {suggest(time_unit, _SECONDS)}")
+        if time_unit not in SECONDS:
+            raise InputError(f"time_unit: {time_unit!r} is unknown; {suggest(time_unit, SECONDS)}")
         self.time_unit = time_unit
         self.states = _values("states", states)
         self.inputs = _values("inputs", inputs)
@@ -52,6 +55,11 @@ class Model:
         if not self.states or not self.inputs:
             raise InputError("a model needs at least one state and one input")
         given = {**self.inputs, **self.disturbances, **self.parameters}
+        self.dead_times = _dead_times(dead_times or {}, given, self.parameters)
+        own = [*self.states]
+        lines = {x: given[name] for name in self.dead_times for x in dead_time.state_names(name)}
+        _check_names([*own, *lines])
+        self.states = MappingProxyType({**self.states, **lines})
         _check_names(
             [*self.states, *self.inputs, *self.disturbances, *self.parameters, *self.outputs]
         )
@@ -59,8 +67,16 @@ class Model:
 
         x, w = ca.SX.sym("x", len(self.states)), ca.SX.sym("w", len(given))
         symbols = dict(zip([*self.states, *given], x.elements() + w.elements(), strict=True))
+        line_rates = []
+        for name, delay in self.dead_times.items():
+            states_of = [symbols[x] for x in dead_time.state_names(name)]
+            time = symbols[delay] if isinstance(delay, str) else delay
+            symbols[name], rates = dead_time.delayed(symbols[name], states_of, time)
+            line_rates += rates
+        given_keys = [*(f"d{name}/dt" for name in own), *self.outputs]
+        results = _expressions(equations(_Symbols(symbols)), given_keys)
         keys = [*(f"d{name}/dt" for name in self.states), *self.outputs]
-        column = ca.densify(ca.vertcat(*_expressions(equations(_Symbols(symbols)), keys)))
+        column = ca.densify(ca.vertcat(*results[: len(own)], *line_rates, *results[len(own) :]))
         rows = ca.horzcat(column, ca.jacobian(column, x))
         self._keys, self._rows = keys, ca.Function("rows", [x, w], [rows], {"allow_free": True})
         if self._rows.has_free():
@@ -70,7 +86,7 @@ class Model:
         self._function = ca.Function(
             "model",
             [x, w],
-            [column[:n] / _SECONDS[time_unit], ca.vertcat(x, *column.elements()[n:])],
+            [column[:n] / SECONDS[time_unit], ca.vertcat(x, *column.elements()[n:])],
             ["x", "w"],
             ["rates", "quantities"],
         )
@@ -96,6 +112,21 @@ def _values(group: str, values: Mapping[str, float]) -> Mapping[str, float]:
         if not isinstance(value, Real) or not math.isfinite(value):
             raise InputError(f"{group}: {name} = {value!r} is not a finite number")
     return MappingProxyType({name: float(value) for name, value in values.items()})
+
+
+def _dead_times(
+    delays: Mapping[str, float | str], given: Mapping[str, float], parameters: Mapping[str, float]
+) -> Mapping[str, float | str]:
+    signals = [name for name in given if name not in parameters]
+    for name, delay in delays.items():
+        if name not in signals:
+            raise InputError(f"dead_times: {name!r} is not an input; {suggest(name, signals)}")
+        value = parameters.get(delay) if isinstance(delay, str) else delay
+        if not (isinstance(value, Real) and 0 < value < math.inf):  # type: ignore[operator]
+            raise InputError(
+                f"dead_times: {name} needs a positive number or parameter, not {delay!r}"
+            )
+    return MappingProxyType(dict(delays))
 
 
 def _check_names(names: list[str]) -> None:

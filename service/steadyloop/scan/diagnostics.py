@@ -60,6 +60,7 @@ class Diagnostics:
                 choice=replace(choice, kind=kind),
                 steps_per_scan=glr.steps_per_scan,
                 guard=glr.guard,
+                abrupt=glr.abrupt,
                 drift=config.drift,
                 walks=walks | glr.walk,
                 drifting=[f"{tag}_bias" for tag in config.bias.sensors] if config.bias else (),

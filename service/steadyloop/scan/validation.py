@@ -10,6 +10,7 @@ import numpy as np
 from steadyloop.config.spec import UnitSpec, cascade_key
 from steadyloop.estimation.interface import Sample
 from steadyloop.model.arrays import Array
+from steadyloop.scan.laboratory import LaboratoryScreen
 from steadyloop.scan.link_watch import LinkWatch
 from steadyloop.scan.screening import Screen
 from steadyloop.scan.types import Demand, ScanInputs, Status
@@ -45,7 +46,14 @@ class Validator:
         self._spec, self._process = spec, spec.process
         self._link = LinkWatch(spec)
         entries = spec.measurements | spec.disturbances
-        self._screens = {tag: Screen(entry) for tag, entry in entries.items()}
+        self._slow = {
+            tag: LaboratoryScreen(entry, entry.laboratory, spec.config.sample_time_s)
+            for tag, entry in spec.measurements.items()
+            if entry.laboratory
+        }
+        self._screens = {
+            tag: self._slow.get(tag) or Screen(entry) for tag, entry in entries.items()
+        }
         self._noise = {tag: entry.noise for tag, entry in entries.items()}
         self._given_noise = np.array([d.noise for d in spec.disturbances.values()])
         self._given_span = np.array([d.span for d in spec.disturbances.values()])
@@ -92,6 +100,7 @@ class Validator:
             for i, tag in enumerate(spec.measurements)
         ]
         values = dict(zip(spec.measurements, y, strict=True)) | values
+        values |= {tag: screen.latest for tag, screen in self._slow.items()}
         return self._judge(replace(sample, y=np.array(y)), values, inputs)
 
     def note_written(self, commands: Mapping[str, Demand]) -> None:

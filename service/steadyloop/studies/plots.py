@@ -40,7 +40,7 @@ def draw_tuning(figure: Figure, spec: UnitSpec, study: JointTuning, best: Trial)
     axes["after"].sharey(axes["before"])
     for name, trial in (("before", study.start), ("after", best)):
         _draw_densities(axes[name], name.capitalize(), study, trial)
-    axes["after"].set_xlabel(f"One reading of {_label(spec, study.classifier.signal)}")
+    axes["after"].set_xlabel(f"One reading of {label_of(spec, study.classifier.signal)}")
     axes["before"].legend(
         title=study.classifier.parameter, ncols=min(len(study.levels.names), 5), loc="upper right"
     )
@@ -58,7 +58,7 @@ def draw_tuning(figure: Figure, spec: UnitSpec, study: JointTuning, best: Trial)
             trial.raw[1], trial.raw[4], marker, ms=13, mfc="none", color="crimson", label=name
         )
     trade.set(
-        xlabel=f"Standard deviation of {_label(spec, study.tag)}", ylabel="Overlap of the levels"
+        xlabel=f"Standard deviation of {label_of(spec, study.tag)}", ylabel="Overlap of the levels"
     )
     trade.set_title("The trade-off, over the tunings tried")
     trade.legend()
@@ -81,7 +81,7 @@ def draw_propagation(figure: Figure, spec: UnitSpec, study: Propagation) -> None
         ax.plot(study.times_s, spread.mean[:, i], color="darkorange", label="Mean")
         band = spread.mean[:, i, None] + np.outer(spread.sd[:, i], [-2, 2])
         ax.plot(study.times_s, band, color="black", ls="--", lw=0.8)[0].set_label("±2 sd")
-        ax.set_ylabel(_label(spec, tag))
+        ax.set_ylabel(label_of(spec, tag))
     axes[0].set_title("Densities over time, each shaded against its own peak")
     axes[0].legend(loc="upper left", ncols=2)
     axes[-1].set_xlabel("Time (s)")
@@ -97,5 +97,5 @@ def _draw_densities(ax: Axes, title: str, study: JointTuning, trial: Trial) -> N
     ax.set(ylabel="Density", yticks=[])
 
 
-def _label(spec: UnitSpec, tag: str) -> str:
+def label_of(spec: UnitSpec, tag: str) -> str:
     return f"{tag} ({spec.tags[tag].unit})" if spec.tags[tag].unit else tag

@@ -28,6 +28,14 @@ from steadyloop.studies.simulate import Step
 log = structlog.get_logger()
 
 
+def is_journal(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return path.suffix == ".sqlite" or file.read(16) == b"SQLite format 3\0"
+    except OSError:
+        return path.is_dir()
+
+
 class JournalReplay:
     """Iterate over it, once. Each run is replayed under the configuration that it recorded."""
 

@@ -1,0 +1,146 @@
+"""The commands that take a new unit from its equations to its plant."""
+
+import asyncio
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.table import Table
+
+from steadyloop.cli import data_options as data
+from steadyloop.cli.options import (
+    JsonOption,
+    PlotOption,
+    SetOption,
+    UnitArgument,
+    plain_console,
+    result_path,
+)
+from steadyloop.errors import InputError, RunError
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+    like: Annotated[str, typer.Option(metavar="UNIT", help="The unit to copy.")] = "quadtank",
+) -> None:
+    """Start a unit of your own from a commented copy of another."""
+    from steadyloop.config.spec import load_unit
+    from steadyloop.studies.new_unit import create_unit
+
+    create_unit(folder, load_unit(like))
+    print(f"Edit unit.toml and model.py in {folder}, then: steadyloop check {folder / 'unit.toml'}")
+
+
+def check(
+    unit: UnitArgument,
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Check the tags on the plant's server too.")
+    ] = False,
+    as_json: JsonOption = False,
+    overrides: SetOption = None,
+) -> None:
+    """Check the model, the sample time, the sensors and the listed faults. It writes nothing."""
+    from steadyloop.config.spec import load_unit
+    from steadyloop.field.link import LinkError, PlantLink
+    from steadyloop.security.credentials import plant_credentials
+    from steadyloop.studies.check import Remark, check_model
+
+    spec = load_unit(unit, overrides or ())
+    remarks = check_model(spec)
+    if connect:
+        link = PlantLink(spec, spec.config.sample_time_s, plant_credentials(spec))
+        try:
+            for node in asyncio.run(link.survey()):
+                text = node.problem or ", but ".join(filter(None, (node.found, node.doubt)))
+                remarks.append(
+                    Remark(
+                        node.tag,
+                        "error" if node.problem else "warning" if node.doubt else "ok",
+                        text,
+                    )
+                )
+        except LinkError as error:
+            remarks.append(Remark("plant", "error", str(error)))
+    if as_json:
+        print(json.dumps({"version": 1, "remarks": [remark._asdict() for remark in remarks]}))
+    else:
+        for remark in remarks:
+            print(f"{remark.level:<8}{remark.topic}: {remark.text}")
+    if failed := [remark.topic for remark in remarks if remark.level == "error"]:
+        raise RunError(f"the check failed on: {', '.join(failed)}")
+
+
+def fit(
+    unit: UnitArgument,
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Data of a healthy plant.")
+    ],
+    parameter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Fit this one. Repeatable. [default: fit.parameters]"),
+    ] = None,
+    validate: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="Also predict this file, and give the error. Repeatable."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.toml", help="The fitted unit. [default: NAME-fitted.toml]"),
+    ] = None,
+    plot: PlotOption = None,
+    maps: data.MapOption = None,
+    timezone: data.TimezoneOption = None,
+    date_order: data.DateOrderOption = None,
+    decimal: data.DecimalOption = None,
+    encoding: data.EncodingOption = None,
+    sheet: data.SheetOption = None,
+    as_json: JsonOption = False,
+    overrides: SetOption = None,
+) -> None:
+    """Fit parameters to recorded data, and calibrate noise, drift and thresholds."""
+    from steadyloop.config.checks import unknown
+    from steadyloop.config.spec import load_unit
+    from steadyloop.studies.fit import fit_unit, prediction_errors
+    from steadyloop.studies.fit_plot import draw_fit
+    from steadyloop.studies.plots import figure_file
+    from steadyloop.studies.settings_file import settings_file
+
+    spec = load_unit(unit, overrides or ())
+    chosen = spec.config.fit.parameters
+    names = parameter or ([*spec.parameters] if chosen is None else chosen)
+    for key, cause in unknown("--parameter", names, "a parameter of the model", spec.parameters):
+        raise InputError(f"{key}: {cause}")
+    how = data.reading(maps, timezone, date_order, decimal, encoding, sheet)
+    out = result_path(out, spec.config.name, "fitted")
+    plot = plot or out.with_suffix(".png")
+    with settings_file(out, spec, overrides or ()) as settings, figure_file(plot) as figure:
+        healthy = [data.load_samples(path, spec, how) for path in files]
+        others = {str(path): data.load_samples(path, spec, how) for path in validate or ()}
+        fitted = fit_unit(
+            spec, healthy, names, lambda s: plain_console(stderr=True).print(f"{s}...")
+        )
+        predicted = {name: prediction_errors(spec, fitted, file) for name, file in others.items()}
+        draw_fit(figure, spec, fitted.parameters)
+        settings |= fitted.settings
+
+    estimates = {name: asdict(estimate) for name, estimate in fitted.parameters.estimates.items()}
+    errors = dict(zip(spec.measurements, fitted.parameters.rms_errors.tolist(), strict=True))
+    if as_json:
+        result = {"version": 1, "unit": spec.config.name, "parameters": estimates}
+        result |= {"rms_error": errors, "validation": predicted, **asdict(fitted.levels)}
+        print(json.dumps(result | fitted.thresholds | {"settings": str(out), "plot": str(plot)}))
+        return
+    values = Table("Parameter", "Was", "Fitted", "95% interval")
+    for name, e in estimates.items():
+        interval = f"{e['low']:.4g} to {e['high']:.4g}"
+        values.add_row(name, f"{spec.parameters[name]:.5g}", f"{e['value']:.5g}", interval)
+    tags = Table("Tag", "Noise", "RMS error", *(f"In {Path(name).name}" for name in predicted))
+    for tag, noise in fitted.levels.noise.items():
+        row = noise, errors[tag], *(other[tag] for other in predicted.values())
+        tags.add_row(tag, *(f"{value:.3g}" for value in row))
+    plain_console().print(*([values] if estimates else []), tags)
+    print(f"Plotted in {plot}. Drift and thresholds are in the result: steadyloop run {out}")

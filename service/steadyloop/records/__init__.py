@@ -1,0 +1,1 @@
+"""Reads recorded data, in the forms in which people save it."""

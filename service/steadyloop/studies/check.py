@@ -1,0 +1,202 @@
+"""What can be said about a unit before it meets its plant, from the model at its nominal point."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.diagnosis.finding import Fault
+from steadyloop.estimation.disturbance_states import linearise
+from steadyloop.model.arrays import Array
+from steadyloop.model.definition import SECONDS
+from steadyloop.model.process import with_slopes
+from steadyloop.scan.faults import listed_faults
+from steadyloop.scan.unit import Unit
+
+Level = Literal["ok", "note", "warning", "error"]
+
+_AT_REST = 1e-6  # of a state's scale, a sample
+_NEAR = 0.02  # of a state's scale
+_NEUTRAL = 1e-7  # a sample
+_SAMPLES = 300
+_ALIKE = 1 - 1e-6
+
+
+class Remark(NamedTuple):
+    topic: str
+    level: Level
+    text: str
+
+
+def check_model(spec: UnitSpec) -> list[Remark]:
+    """Raises InputError for a unit that could not even start."""
+    Unit(spec)
+    process = spec.process
+    none = np.zeros((len(process.w_nominal), 0))
+    scale = process.x_scale / process.x_scale[:, None]
+    A = with_slopes(process.rates, none)(process.x_nominal, process.w_nominal)[1].full() * scale
+    C = linearise(process, none)[1] * process.x_scale / process.y_span[:, None]
+    A *= process.sample_time_s
+    return [
+        _steady_state(spec),
+        *_setpoints(spec),
+        *_dynamics(spec, np.linalg.eigvals(A)),
+        _observability(spec, A, C),
+        *_faults(spec),
+    ]
+
+
+def _steady_state(spec: UnitSpec) -> Remark:
+    process = spec.process
+
+    def drift(moves: Array) -> Array:
+        rates = process.rates(process.x_nominal + moves * process.x_scale, process.w_nominal)
+        return (
+            np.nan_to_num(rates.full().ravel(), nan=1e6) * process.sample_time_s / process.x_scale
+        )
+
+    fit = least_squares(drift, 0 * process.x_scale, gtol=1e-15, xtol=1e-12, ftol=1e-12)
+    if np.abs(fit.fun).max() > _AT_REST:
+        state = process.states[np.abs(fit.fun).argmax()]
+        return Remark(
+            "steady state", "warning", f"the nominal inputs give none: {state} keeps moving"
+        )
+    x = process.x_nominal + fit.x * process.x_scale
+    moved = [
+        f"{name} at {value:.4g}, not {nominal:.4g}"
+        for name, value, nominal, share in zip(
+            process.states, x, process.x_nominal, fit.x, strict=True
+        )
+        if abs(share) > _NEAR
+    ]
+    if moved:
+        return Remark("steady state", "warning", f"the nominal inputs settle {'; '.join(moved)}")
+    return Remark("steady state", "ok", "the nominal point is at or near one")
+
+
+def _setpoints(spec: UnitSpec) -> Iterator[Remark]:
+    process, nx = spec.process, len(spec.process.states)
+    controlled = {tag: cv for tag, cv in spec.config.controlled.items() if cv.weight != 0}
+    rows = [[*spec.measurements].index(tag) for tag in controlled]
+    wanted = np.array([cv.setpoint for cv in controlled.values()])
+    span = process.input_high - process.input_low
+
+    def misfit(point: Array) -> Array:
+        x, w = process.x_nominal + point[:nx] * process.x_scale, process.w_nominal.copy()
+        w[process.inputs] = process.input_low + point[nx:] * span
+        rates = process.rates(x, w).full().ravel() * process.sample_time_s / process.x_scale
+        errors = (process.measure(x, w).full().ravel()[rows] - wanted) / process.y_span[rows]
+        return np.nan_to_num(np.append(1e3 * rates, errors), nan=1e6)
+
+    shares = ((process.w_nominal[process.inputs] - process.input_low) / span).clip(0.01, 0.99)
+    bounds = np.repeat([[-np.inf, 0], [np.inf, 1]], [nx, len(span)], axis=1)
+    fit = least_squares(misfit, np.append(np.zeros(nx), shares), bounds=bounds, x_scale="jac")
+    if np.abs(fit.fun).max() > 1e-3:
+        yield Remark(
+            "setpoints", "warning", "no inputs within their ranges were found to hold them all"
+        )
+    elif controlled:
+        values = process.input_low + fit.x[nx:] * span
+        inputs = ", ".join(f"{tag} = {u:.4g}" for tag, u in zip(spec.inputs, values, strict=True))
+        yield Remark("setpoints", "ok", f"they can be held, with {inputs}")
+
+
+def _dynamics(spec: UnitSpec, poles: Array) -> Iterator[Remark]:
+    """`poles` are in units of one sample time."""
+    dt, controller, growth = spec.config.sample_time_s, spec.config.controller, poles.real.max()
+    if growth > _NEUTRAL:
+        doubling = f"an upset doubles in {dt * math.log(2) / growth:.3g} s"
+        yield Remark("stability", "warning", f"unstable: {doubling}, so the PLC must act on a shed")
+    elif growth > -_NEUTRAL:
+        yield Remark(
+            "stability", "note", "it integrates, so it drifts away while its inputs are held"
+        )
+    else:
+        yield Remark(
+            "stability", "ok", f"stable; the slowest time constant is {-dt / growth:.3g} s"
+        )
+
+    rates = np.abs(poles[np.abs(poles) > _NEUTRAL])
+    slowest = 1 / (growth if growth > _NEUTRAL else rates.min()) if len(rates) else 20.0
+    text = f"the dominant time constant is {slowest:.3g} samples"
+    if slowest < 2:
+        yield Remark("sample time", "warning", f"too long: {text}; try {dt * slowest / 10:.2g} s")
+    elif slowest > 1000:
+        yield Remark("sample time", "warning", f"very short: {text}; try {dt * slowest / 50:.2g} s")
+    else:
+        yield Remark("sample time", "ok", f"{dt:g} s suits" + f": {text}" * bool(len(rates)))
+    if controller.type == "nmpc":
+        delays = [spec.parameters.get(str(d), d) for d in spec.model.dead_times.values()]
+        delay = max(map(float, delays), default=0.0) * SECONDS[spec.model.time_unit] / dt
+        if controller.prediction_horizon < 1.5 * delay:
+            yield Remark("horizon", "warning", f"too short for a dead time of {delay:.3g} samples")
+        elif controller.prediction_horizon < slowest / 5:
+            yield Remark(
+                "horizon", "note", "under a fifth of that time constant; try it in simulate"
+            )
+
+
+def _observability(spec: UnitSpec, A: Array, C: Array) -> Remark:
+    """The Hautus test: a mode is hidden if its shape reads zero on every sensor."""
+    hidden, lasting = set(), False
+    for pole in np.linalg.eigvals(A):
+        rows = np.vstack([A - pole * np.eye(len(A)), C])
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        _, sizes, shapes = np.linalg.svd(rows / np.where(lengths > 1e-12, lengths, np.inf))
+        if sizes[-1] < 1e-9:
+            hidden.add(spec.process.states[np.abs(shapes[-1]).argmax()])
+            lasting |= pole.real > -_NEUTRAL
+    if not hidden:
+        return Remark("observability", "ok", "the sensors see every state")
+    text = f"no sensor sees {', '.join(sorted(hidden))}"
+    if lasting:
+        return Remark("observability", "error", f"{text}, and an error there never dies away")
+    return Remark("observability", "warning", f"{text}; its estimate rests on the model alone")
+
+
+def _faults(spec: UnitSpec) -> Iterator[Remark]:
+    faults = listed_faults(spec)
+    responses = {name: _response(spec, fault) for name, fault in faults.items()}
+    remarks = []
+    for name, (path, settled) in dict(responses).items():
+        if not path.any():
+            remarks.append(
+                Remark("faults", "warning", f"{name} cannot be detected: no sensor sees it")
+            )
+            del responses[name]
+        elif not settled.any():
+            remarks.append(Remark("faults", "note", f"{name} shows only while the plant moves"))
+    for (a, one), (b, two) in combinations(responses.items(), 2):
+        paths, ends = (abs(float(p @ q)) > _ALIKE for p, q in zip(one, two, strict=True))
+        if paths and "stuck" in (faults[a].kind, faults[b].kind):
+            remarks.append(
+                Remark("faults", "note", f"{a} and {b} differ only once the input moves")
+            )
+        elif paths:
+            remarks.append(Remark("faults", "warning", f"{a} and {b} cannot be told apart"))
+        elif ends:
+            remarks.append(Remark("faults", "note", f"{a} and {b} differ only as they set in"))
+    yield from remarks
+    if not remarks:
+        text = "each can be detected and told from the others" if faults else "none is listed"
+        yield Remark("faults", "ok", text)
+
+
+def _response(spec: UnitSpec, fault: Fault) -> tuple[Array, Array]:
+    """What a step does to the readings, in time and in the end; each of length 1, or 0."""
+    process, nx = spec.process, len(spec.process.states)
+    AB, CD = linearise(process, fault.direction[:, None])
+    A, C = AB[:, :nx], CD[:, :nx] / process.noise[:, None]
+    direct, x, rows = CD[:, nx] / process.noise, np.zeros(nx), []
+    damping = min(1 / np.abs(np.linalg.eigvals(A)).max(), 1.0)
+    for k in range(_SAMPLES):
+        x = damping * A @ x + damping**k * AB[:, nx]
+        rows.append(C @ x + damping**k * direct)
+    path = np.concatenate(rows)
+    settled = C @ np.linalg.lstsq((1 + 1e-9) * np.eye(nx) - A, AB[:, nx])[0] + direct
+    size, end = np.linalg.norm(path), np.linalg.norm(settled)
+    return path / (size or 1.0), settled / end if end > 1e-6 * size / _SAMPLES else 0 * settled

@@ -1,0 +1,64 @@
+"""From recorded data to settings: parameters first, then noise and drift, then thresholds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from steadyloop.config.schema import UnitConfig
+from steadyloop.config.spec import UnitSpec
+from steadyloop.config.toml_file import merged, validated
+from steadyloop.records.samples import Samples
+from steadyloop.studies.fit_noise import Levels, fit_levels
+from steadyloop.studies.fit_parameters import ParameterFit, stretches_of
+from steadyloop.studies.fit_thresholds import fit_thresholds
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`settings` are the keys of unit.toml that change."""
+
+    parameters: ParameterFit
+    levels: Levels
+    thresholds: dict[str, float]
+    settings: dict[str, Any]
+
+
+def fit_unit(
+    spec: UnitSpec, files: Sequence[Samples], names: Sequence[str], progress: Callable[[str], None]
+) -> Fitted:
+    progress("Fitting the parameters")
+    fit = ParameterFit(spec, stretches_of(spec, files), names)
+    fit.run()
+    settings = {"parameters": _rounded({name: e.value for name, e in fit.estimates.items()}, 6)}
+
+    progress("Calibrating noise and drift")
+    levels = fit_levels(_with(spec, settings), fit.errors, fit.gain)
+    noise = {tag: {"noise": value} for tag, value in _rounded(levels.noise).items()}
+    settings |= {
+        "measurements": noise,
+        "estimator": {"process_noise": _rounded(levels.process_noise)},
+        "diagnosis": {"drift": _rounded(levels.drift)},
+    }
+    thresholds = {}
+    if bank := spec.config.diagnosis.bank:
+        progress("Calibrating the thresholds")
+        thresholds = _rounded(fit_thresholds(_with(spec, settings), bank, files))
+        settings["diagnosis"]["glr"] = thresholds
+    return Fitted(fit, levels, thresholds, settings)
+
+
+def prediction_errors(spec: UnitSpec, fitted: Fitted, file: Samples) -> dict[str, float]:
+    """Each tag's RMS error on other data, with only the initial state fitted to them."""
+    spec = _with(spec, fitted.settings)
+    fit = ParameterFit(spec, stretches_of(spec, [file]), [])
+    fit.run()
+    return dict(zip(spec.measurements, fit.rms_errors.tolist(), strict=True))
+
+
+def _with(spec: UnitSpec, settings: dict[str, Any]) -> UnitSpec:
+    data = merged(spec.config.model_dump(exclude_none=True), settings)
+    return replace(spec, config=validated(data, UnitConfig, spec.source))
+
+
+def _rounded(values: dict[str, float], digits: int = 3) -> dict[str, Any]:
+    return {name: float(f"{value:.{digits}g}") for name, value in values.items()}

@@ -227,7 +227,7 @@ class GlrBank:
     def _beyond_guard(self) -> bool:
         """What the guard would let an explanation leave is no fault of its own, either."""
         spans = self._recent, self._recent[:, -self._window :]
-        return any(misfit(*span, self._thresholds.guard, self._window) > 1 for span in spans)
+        return any(misfit(s[0], s[1], self._thresholds.guard, self._window) > 1 for s in spans)
 
     def _note(
         self,

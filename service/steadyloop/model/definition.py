@@ -122,7 +122,7 @@ def _dead_times(
         if name not in signals:
             raise InputError(f"dead_times: {name!r} is not an input; {suggest(name, signals)}")
         value = parameters.get(delay) if isinstance(delay, str) else delay
-        if not (isinstance(value, Real) and 0 < value < math.inf):  # type: ignore[operator]
+        if not (isinstance(value, Real) and 0 < value < math.inf):
             raise InputError(
                 f"dead_times: {name} needs a positive number or parameter, not {delay!r}"
             )

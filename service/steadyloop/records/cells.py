@@ -98,7 +98,7 @@ class Cells:
                 if self._sheet and self._sheet not in sheets:
                     raise InputError(f"--sheet: {self._sheet!r}: {suggest(self._sheet, sheets)}")
                 sheet = sheets[self._sheet] if self._sheet else max(sheets.values(), key=_length)
-                sheet.reset_dimensions()  # type: ignore[attr-defined]
+                sheet.reset_dimensions()
                 for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
                     yield line, [*map(_as_text, values)]
         except InputError:

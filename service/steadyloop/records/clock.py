@@ -66,7 +66,8 @@ def to_utc(local: Array, zone: str | None) -> Array:
             early[night[back[0] + 1 :]] = late[night[back[0] + 1 :]]
         elif len(back):
             raise InputError("the hour that daylight saving repeats is out of order; export in UTC")
-    return local - early
+    utc: Array = local - early
+    return utc
 
 
 def _refuse_clock_change(local: Array) -> None:

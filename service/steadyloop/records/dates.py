@@ -143,6 +143,6 @@ def _months() -> dict[str, int]:
     for language in _LANGUAGES.split():
         for width in ("wide", "abbreviated"):
             for context in ("format", "stand-alone"):
-                for number, name in get_month_names(width, context, language).items():  # type: ignore[arg-type]
+                for number, name in get_month_names(width, context, language).items():
                     months.setdefault(_plain(name).rstrip("."), number)
     return months

@@ -22,7 +22,7 @@ def plain(name: str) -> str:
 
 
 def find(name: str, candidates: Sequence[str]) -> int | None:
-    """The one candidate that is `name`: exactly, but for case and spaces, or amid a path or unit."""
+    """The one candidate that is `name`: but for case and spaces, or amid a path or a unit."""
 
     def bare(text: str) -> str:
         return re.sub(r"\[.*?\]|\(.*?\)", "", text)

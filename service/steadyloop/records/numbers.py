@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from steadyloop.errors import InputError
 from steadyloop.model.arrays import Array
@@ -60,7 +61,7 @@ def to_numbers(cells: Sequence[str], mark: str) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def is_good(cells: Sequence[str], heading: str) -> Array:
+def is_good(cells: Sequence[str], heading: str) -> NDArray[np.bool_]:
     """Whether each quality is good: in words, or by the codes of OPC DA, OPC UA or WinCC."""
     codes = {cell: _code(cell) for cell in set(cells)}
     seen = {code for code in codes.values() if code is not None}

@@ -1,13 +1,14 @@
 """The one reader: a file as a time series for each tag, and what was dropped on the way."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from steadyloop.errors import InputError, suggest
 from steadyloop.model.arrays import Array
@@ -163,7 +164,7 @@ class _Reader:
 
     def _rows_by_tag(
         self, layout: Layout, columns: dict[int, list[str]], sources: dict[str, int], count: int
-    ) -> dict[str, Array]:
+    ) -> dict[str, NDArray[np.intp]]:
         if layout.name is None:
             return dict.fromkeys(sources, np.arange(count))
         rows = defaultdict(list)
@@ -185,7 +186,7 @@ class _Reader:
         self._note(order[~last], f"values of {tag} give way to a later one of the same time", ())
         return Series(times[order][last], values[order][last])
 
-    def _note(self, items: Sequence[object] | Array, what: str, examples: Iterable[str]) -> None:
+    def _note(self, items: Sized, what: str, examples: Iterable[str]) -> None:
         if len(items):
             shown = ", ".join(islice(examples, _MOST_SHOWN))
             self._notes.append(f"{len(items)} {what}" + f" ({shown})" * bool(shown))

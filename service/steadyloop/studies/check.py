@@ -55,9 +55,8 @@ def _steady_state(spec: UnitSpec) -> Remark:
 
     def drift(moves: Array) -> Array:
         rates = process.rates(process.x_nominal + moves * process.x_scale, process.w_nominal)
-        return (
-            np.nan_to_num(rates.full().ravel(), nan=1e6) * process.sample_time_s / process.x_scale
-        )
+        moving: Array = np.nan_to_num(rates.full().ravel(), nan=1e6) / process.x_scale
+        return moving * process.sample_time_s
 
     fit = least_squares(drift, 0 * process.x_scale, gtol=1e-15, xtol=1e-12, ftol=1e-12)
     if np.abs(fit.fun).max() > _AT_REST:
@@ -90,7 +89,8 @@ def _setpoints(spec: UnitSpec) -> Iterator[Remark]:
         w[process.inputs] = process.input_low + point[nx:] * span
         rates = process.rates(x, w).full().ravel() * process.sample_time_s / process.x_scale
         errors = (process.measure(x, w).full().ravel()[rows] - wanted) / process.y_span[rows]
-        return np.nan_to_num(np.append(1e3 * rates, errors), nan=1e6)
+        both: Array = np.nan_to_num(np.append(1e3 * rates, errors), nan=1e6)
+        return both
 
     shares = ((process.w_nominal[process.inputs] - process.input_low) / span).clip(0.01, 0.99)
     bounds = np.repeat([[-np.inf, 0], [np.inf, 1]], [nx, len(span)], axis=1)
@@ -117,16 +117,17 @@ def _dynamics(spec: UnitSpec, poles: Array) -> Iterator[Remark]:
         )
     else:
         yield Remark(
-            "stability", "ok", f"stable; the slowest time constant is {-dt / growth:.3g} s"
+            "stability", "ok", f"stable; the slowest time constant is {-dt / growth:.4g} s"
         )
 
     rates = np.abs(poles[np.abs(poles) > _NEUTRAL])
     slowest = 1 / (growth if growth > _NEUTRAL else rates.min()) if len(rates) else 20.0
-    text = f"the dominant time constant is {slowest:.3g} samples"
+    usual = min(1 / np.median(rates), slowest) if len(rates) else slowest
+    text = f"the slowest time constant is {slowest:.4g} samples, and the median {usual:.4g}"
     if slowest < 2:
         yield Remark("sample time", "warning", f"too long: {text}; try {dt * slowest / 10:.2g} s")
-    elif slowest > 1000:
-        yield Remark("sample time", "warning", f"very short: {text}; try {dt * slowest / 50:.2g} s")
+    elif usual > 1000:
+        yield Remark("sample time", "warning", f"very short: {text}; try {dt * usual / 50:.3g} s")
     else:
         yield Remark("sample time", "ok", f"{dt:g} s suits" + f": {text}" * bool(len(rates)))
     if controller.type == "nmpc":
@@ -134,10 +135,8 @@ def _dynamics(spec: UnitSpec, poles: Array) -> Iterator[Remark]:
         delay = max(map(float, delays), default=0.0) * SECONDS[spec.model.time_unit] / dt
         if controller.prediction_horizon < 1.5 * delay:
             yield Remark("horizon", "warning", f"too short for a dead time of {delay:.3g} samples")
-        elif controller.prediction_horizon < slowest / 5:
-            yield Remark(
-                "horizon", "note", "under a fifth of that time constant; try it in simulate"
-            )
+        elif controller.prediction_horizon < usual / 5:
+            yield Remark("horizon", "note", "under a fifth of that median; try it in simulate")
 
 
 def _observability(spec: UnitSpec, A: Array, C: Array) -> Remark:

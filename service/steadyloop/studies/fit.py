@@ -39,6 +39,9 @@ def fit_unit(
         "estimator": {"process_noise": _rounded(levels.process_noise)},
         "diagnosis": {"drift": _rounded(levels.drift)},
     }
+    first = spec.model.parameters  # so that the simulator stands for the plant as fitted
+    shifts = {n: v / first[n] - 1 for n, v in settings["parameters"].items() if first[n]}
+    settings["simulator"] = {"mismatch": _rounded(shifts, 6)}
     thresholds = {}
     if bank := spec.config.diagnosis.bank:
         progress("Calibrating the thresholds")

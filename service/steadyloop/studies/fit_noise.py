@@ -108,7 +108,8 @@ def _least_walks(AB: Array, CD: Array, slow_errors: Array) -> Array:
     samples = min(max(1 / max(abs(1 - slowest), 1e-9), 10.0), 1000.0)
     moved = np.linalg.lstsq((1 + 1 / samples) * np.eye(nx) - AB[:, :nx], AB[:, nx:])[0]
     effects = np.abs((CD[:, :nx] @ moved + CD[:, nx:]) / slow_errors[:, None]).max(axis=0)
-    return np.divide(1.0, effects * samples**0.5, out=np.zeros_like(effects), where=effects > 0)
+    walks: Array = 1 / np.where(effects > 0, effects * samples**0.5, np.inf)
+    return walks
 
 
 def _filled(values: Array) -> Array:

@@ -34,7 +34,7 @@ def main() -> None:
     for rows, (seconds, memory) in costs.items():
         ratio = seconds / costs[min(costs)][0]
         print(
-            f"{rows} rows: {ratio:.2f} times the first's time a byte; memory {memory:.0f} times the file"
+            f"{rows} rows: {ratio:.2f} of the first's time a byte; memory {memory:.0f} x the file"
         )
 
 

@@ -104,7 +104,7 @@ def test_daylight_saving_needs_the_zone_and_then_leaves_no_jump(tmp_path, start)
 @pytest.mark.parametrize(
     ("text", "message", "options", "last"),
     [
-        ("Date,T1\n01/02/2025,1\n03/04/2025,2\n", "--date-order dmy", {"date_order": "mdy"}, 2),
+        ("Date,T1\n01/02/2025,1\n03/06/2025,2\n", "--date-order dmy", {"date_order": "mdy"}, 2),
         ("t\tT1\n0\t1,234\n1\t1,235\n", "--decimal", {"decimal_mark": "."}, 1235),
         ("t,Temp\n0,1\n1,2\n", "--map T1=COLUMN", {"mapping": {"T1": "temp"}}, 2),
         ("0;1\n1;2\n", "--map T1=COLUMN", {"mapping": {"T1": "2"}}, 2),

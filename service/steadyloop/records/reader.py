@@ -127,8 +127,10 @@ class _Reader:
         lines, too_wide = [], []
         columns: dict[int, list[str]] = {i: [] for i in wanted if i is not None}
         width = max((i + 1 for i, heading in enumerate(layout.headings) if heading), default=None)
+        if width and self._cells.separator != ",":  # there a stray cell is no decimal comma
+            width = len(layout.headings)
         for line, cells in rows:
-            if width and any(cells[max(width, len(layout.headings)) :]):
+            if width and any(cells[width:]):
                 too_wide.append(line)
                 continue
             lines.append(line)
@@ -136,8 +138,6 @@ class _Reader:
                 column.append(cells[i] if i < len(cells) else "")
         if too_wide and (len(too_wide) > len(lines) / 100 or not lines):
             raise InputError(f"line {too_wide[0]} has more cells than there are headings")
-        if width and self._cells.separator == "," and len(layout.headings) > width + 1:
-            raise InputError("rows have more cells than headings; quote any decimal commas")
         self._note(
             too_wide, "rows with too many cells are dropped", (f"line {n}" for n in too_wide)
         )

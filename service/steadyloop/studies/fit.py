@@ -4,9 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from steadyloop.config.schema import UnitConfig
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import merged, validated
+from steadyloop.model.arrays import Array
 from steadyloop.records.samples import Samples
 from steadyloop.studies.fit_noise import Levels, fit_levels
 from steadyloop.studies.fit_parameters import ParameterFit, stretches_of
@@ -33,6 +36,9 @@ def fit_unit(
 
     progress("Calibrating noise and drift")
     levels = fit_levels(_with(spec, settings), fit.errors, fit.gain)
+    readings = np.vstack([stretch.y for stretch in fit.stretches]).T
+    for tag, values in zip(spec.measurements, readings, strict=True):
+        levels.noise[tag] = max(levels.noise[tag], _resolution(values) / 2)
     noise = {tag: {"noise": value} for tag, value in _rounded(levels.noise).items()}
     settings |= {
         "measurements": noise,
@@ -56,6 +62,13 @@ def prediction_errors(spec: UnitSpec, fitted: Fitted, file: Samples) -> dict[str
     fit = ParameterFit(spec, stretches_of(spec, [file]), [])
     fit.run()
     return dict(zip(spec.measurements, fit.rms_errors.tolist(), strict=True))
+
+
+def _resolution(values: Array) -> float:
+    """A coarse sensor that rests between two steps flips between them, with half a step's sd."""
+    read = values[np.isfinite(values)]
+    steps = np.diff(np.unique(read))
+    return float(steps.min()) if 2 < len(steps) < len(read) / 2 else 0.0
 
 
 def _with(spec: UnitSpec, settings: dict[str, Any]) -> UnitSpec:

@@ -29,6 +29,7 @@ _SPIKE = 8.0  # robust standard deviations from its neighbours
 _OUTLIER = 3.0  # times a sensor's usual error
 _START_SPREAD = 0.5  # of a state's scale
 _UNSEEN = 1e-4  # of a parameter's effect: the part that no other can mimic
+_LOOSEST = 2.0  # a standard error of its logarithm
 _WORST = 1e6
 
 
@@ -192,14 +193,15 @@ class ParameterFit:
         sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
         _, singular, axes = np.linalg.svd(jacobian / sizes, full_matrices=False)
         inflation = ((axes.T / np.maximum(singular, 1e-12)) ** 2).sum(axis=1)[: len(self._names)]
-        if hidden := [n for n, v in zip(self._names, inflation, strict=True) if v > _UNSEEN**-2]:
+        scaled = np.vstack(self.errors) * self._weights
+        variance = max(_long_run_variance(column[np.isfinite(column)]) for column in scaled.T)
+        spreads: Array = np.sqrt(variance * inflation) / sizes[: len(self._names)]
+        loose = (inflation > _UNSEEN**-2) | ((spreads > _LOOSEST) & (self._first != 0))
+        if hidden := [name for name, flag in zip(self._names, loose, strict=True) if flag]:
             raise InputError(
                 f"these data cannot fix {', '.join(map(repr, hidden))}: other values fit as well. "
                 "Choose fewer with --parameter, or use data in which each input moves"
             )
-        scaled = np.vstack(self.errors) * self._weights
-        variance = max(_long_run_variance(column[np.isfinite(column)]) for column in scaled.T)
-        spreads: Array = np.sqrt(variance * inflation) / sizes[: len(self._names)]
         return spreads
 
     def _start(self, stretch: Stretch) -> Array:

@@ -19,6 +19,7 @@ from steadyloop.errors import InputError
 from steadyloop.estimation.disturbance_states import linearise
 from steadyloop.estimation.interface import Sample
 from steadyloop.estimation.tracker import FilterChoice, Tracker
+from steadyloop.model import dead_time
 from steadyloop.model.arrays import Array
 from steadyloop.records.samples import Samples
 
@@ -99,6 +100,14 @@ class ParameterFit:
         process = spec.process
         self._slots = [process.slot[name] for name in names]
         self._first = process.w_nominal[self._slots]
+        self._lines = {
+            process.states.index(state): process.slot[name]
+            for name in spec.model.dead_times
+            for state in dead_time.state_names(name)
+        }
+        # What was under way in a dead time is taken to be the first input, or it could mimic much.
+        self._freedom = process.x_scale.copy()
+        self._freedom[[*self._lines]] = 0.0
         self._starts = np.array([self._start(stretch) for stretch in stretches])
         self.gain = self._gain()
         x, w = ca.MX.sym("x", len(process.states)), ca.MX.sym("w", len(process.w_nominal))
@@ -159,7 +168,7 @@ class ParameterFit:
         process, n = self._process, len(self._names)
         w = process.w_nominal.copy()
         w[self._slots] = self._values(point[:n])
-        starts = self._starts + point[n:].reshape(self._starts.shape) * process.x_scale
+        starts = self._starts + point[n:].reshape(self._starts.shape) * self._freedom
         errors = []
         for run, stretch, x in zip(self._runs, self.stretches, starts, strict=True):
             raw = np.array(run(x, w[process.parameters.start :]).nonzeros()).reshape(
@@ -209,7 +218,9 @@ class ParameterFit:
         w = np.append(stretch.drives[0], process.w_nominal[process.parameters.start :])
         sample = Sample(stretch.y[0], w, 0 * w, w)
         belief = Tracker(process, [], FilterChoice()).start(sample, np.empty(0), np.empty(0))
-        return belief.mean if belief else process.x_nominal
+        x = (belief.mean if belief else process.x_nominal).copy()
+        x[[*self._lines]] = w[[*self._lines.values()]]
+        return x
 
     def _gain(self) -> Array:
         process = self._process

@@ -199,7 +199,7 @@ class ParameterFit:
 
     def _spreads(self, jacobian: Array) -> Array:
         """Standard errors. Residuals that wander hold fewer independent samples than rows."""
-        sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
+        sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
         _, singular, axes = np.linalg.svd(jacobian / sizes, full_matrices=False)
         inflation = ((axes.T / np.maximum(singular, 1e-12)) ** 2).sum(axis=1)[: len(self._names)]
         scaled = np.vstack(self.errors) * self._weights

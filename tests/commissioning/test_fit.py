@@ -13,6 +13,7 @@ from tclab import TCLabModel
 from steadyloop.errors import InputError
 from steadyloop.records.reader import Reading
 from steadyloop.records.samples import Samples, read_samples
+from steadyloop.studies.data_replay import replay_samples
 from steadyloop.studies.fit import fit_unit, prediction_errors
 from support.outside import outside
 from support.processes import cli, until
@@ -120,3 +121,12 @@ async def test_it_controls_the_tclab_packages_simulator_after_a_step_test(site, 
             running.cancel()
             service.kill()
     assert not service.logged("fault raised")
+
+
+def test_a_spell_with_no_good_input_is_no_fault():
+    spec = unit("tclab")
+    samples = recorded(spec, "healthy")
+    samples.values["Q1"][195:300] = np.nan  # just as the setpoint moves
+    assert {step.outputs.verdict.describe() for step in replay_samples(spec, samples)} == {
+        "no fault"
+    }

@@ -56,6 +56,17 @@ FORMS = {
         '"VarName";"TimeString";"VarValue";"Validity"',
         '"T1";"{t:%d/%m/%Y %H:%M:%S}";{c};1\n"$RT_OFF$";"{t:%d/%m/%Y %H:%M:%S}";0;2',
     ),
+    "own times": table("Time,Q1,Time,T1", "2020-01-01 0{k}:00,1,{t},{v}"),
+    "other columns": table("Secondary flow,Runtime,TimeMin,T1", "{v},7,{k},{v}"),
+    "spaces": table("Time  X (a)  T1 (C)  Y (b)", "{t}  7  {v}  8"),
+    "titles": table("Start,2025-03-13,End,2025-03-14\nMade,2025-03-15\nTime,T1")
+    + "Exported 2025-03-20 08:00:00,4\n",
+    "compact": table(row="{t:%Y%m%d%H%M},{v}"),
+    "compact date": table("Date,Time,T1", "{t:%Y%m%d},{t:%H:%M},{v}"),
+    "midnight": table("Date,Time,T1", "{t:%Y-%m-%d} 00:00:00,{t:%H:%M},{v}"),
+    "dotted": table("Aika;T1", "{t:%d.%m.%Y %H.%M};{c}"),
+    "long hours": table(row="25:0{k}:00,{v}"),
+    "mm:ss": table("Time (mm:ss),T1", "0{k}:00,{v}"),
     "reversed": "\n".join(["Time,T1", *table().splitlines()[:0:-1]]),
     "repeated": table(row="{t},0\n{t},{v}"),
 }
@@ -109,6 +120,8 @@ def test_daylight_saving_needs_the_zone_and_then_leaves_no_jump(tmp_path, start)
         ("t,Temp\n0,1\n1,2\n", "--map T1=COLUMN", {"mapping": {"T1": "temp"}}, 2),
         ("0;1\n1;2\n", "--map T1=COLUMN", {"mapping": {"T1": "2"}}, 2),
         ("t,a.T1,b.T1\n0,1,5\n1,2,6\n", "could be 'a.T1' and", {"mapping": {"T1": "b.T1"}}, 6),
+        ("t,T1\n45306,1\n45306.25,2\n", "--time-unit", {"time_unit": "d"}, 2),
+        ("0,T1,1\n1,T1,2\n", "--map name=", {"mapping": {"name": "2", "value": "3"}}, 2),
         ("n,T1\n0,1\n1,2\n", "--map time=COLUMN", {"mapping": {"time": "n"}}, 2),
     ],
 )
@@ -122,6 +135,9 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, text, mess
     ("content", "message"),
     [
         ("", "no table"),
+        ("t,T1,Q1\n0,1,2\n1,1,2\nt,Q1,T1\n2,2,1\n", "headings in another order"),
+        ("Date,Time,T1\n2025-03-13,105800,1\n2025-03-13,105900,2\n", "no time of day"),
+        ("_NAME,_VALUE,_TIMESTAMP,_QUALITY\nT1,1,0,0\nT2,1,0,192\n", "T1 has no good value"),
         ("t,T1\n0,1,5\n1,2,5\n", "more cells than"),
         ("t,T1\n0,Bad\n1,Bad\n", "T1 has no good value"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
@@ -140,12 +156,13 @@ def test_too_large_a_file_is_refused_unread(tmp_path):
 
 
 def test_readings_go_to_the_nearest_sample_inputs_hold_and_gaps_are_skipped(tmp_path):
-    rows = "0,1,1,10,0\n1.1,2,2,,0\n2.9,3,3,20,0\n4,4,4,,0\n100,5,5,,0\n101,6,6,30,0\n"
+    rows = "0,1,9,10,0\n1.1,2,9,,0\n2.9,3,9,20,0\n4,4,9,,0\n100,5,9,,-9999\n101,6,9,30,0\n"
     (tmp_path / "a.csv").write_text("time_s,T1,T2,Q1,Q2\n" + rows)
     samples = read_samples(tmp_path / "a.csv", unit("tclab"), Reading())
     assert samples.ticks.tolist() == [0, 1, 2, 3, 4, 100, 101]
     np.testing.assert_array_equal(samples.values["T1"], [1, 2, np.nan, 3, 4, 5, 6])
     assert samples.values["Q1"].tolist() == [10, 10, 10, 20, 20, 20, 30]
+    assert "1 values of Q2 are far out of range, so bad" in samples.notes
 
 
 def test_two_real_exports():
@@ -159,3 +176,17 @@ def test_two_real_exports():
     times, values = read_recording(folder / "wincc.csv", ["TT-602"], Reading()).series["TT-602"]
     assert (times[1] - times[0], values[0]) == (120, 19.72837)
     assert datetime.fromtimestamp(times[0], UTC).month == 11
+
+
+@pytest.mark.parametrize(
+    ("head", "good", "bad"),
+    [
+        ("t,T1 [°C],T1 Quality", "Good", "Bad"),
+        ("t,T1.PV,T1.Quality", "192", "24"),
+        ("t,T1,Quality T1", "0", "2147483648"),
+        ("t,Value,TagName,Quality,OPCQuality", "T1,0,192", "T1,1,0"),
+    ],
+)
+def test_quality_is_found_under_its_many_names(tmp_path, head, good, bad):
+    values = read(tmp_path, f"{head}\n0,1,{good}\n1,2,{bad}\n2,3,{good}\n")[1]
+    assert np.isnan(values).tolist() == [False, True, False]

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -30,7 +31,8 @@ def init(
     from steadyloop.studies.new_unit import create_unit
 
     create_unit(folder, load_unit(like))
-    print(f"Edit unit.toml and model.py in {folder}, then: steadyloop check {folder / 'unit.toml'}")
+    quoted = shlex.quote(str(folder / "unit.toml"))
+    print(f"Edit unit.toml and model.py in {folder}, then: steadyloop check {quoted}")
 
 
 def check(
@@ -98,6 +100,7 @@ def fit(
     decimal: data.DecimalOption = None,
     encoding: data.EncodingOption = None,
     sheet: data.SheetOption = None,
+    time_unit: data.TimeUnitOption = None,
     as_json: JsonOption = False,
     overrides: SetOption = None,
 ) -> None:
@@ -114,7 +117,7 @@ def fit(
     names = parameter or ([*spec.parameters] if chosen is None else chosen)
     for key, cause in unknown("--parameter", names, "a parameter of the model", spec.parameters):
         raise InputError(f"{key}: {cause}")
-    how = data.reading(maps, timezone, date_order, decimal, encoding, sheet)
+    how = data.reading(maps, timezone, date_order, decimal, encoding, sheet, time_unit)
     out = result_path(out, spec.config.name, "fitted")
     plot = plot or out.with_suffix(".png")
     with settings_file(out, spec, overrides or ()) as settings, figure_file(plot) as figure:

@@ -26,6 +26,15 @@ class Decimal(StrEnum):
     comma = "comma"
 
 
+class TimeUnit(StrEnum):
+    ms = "ms"
+    s = "s"
+    min = "min"
+    h = "h"
+    d = "d"
+
+
+TimeUnitOption = Annotated[TimeUnit | None, typer.Option(help="Of times that are plain numbers.")]
 MapOption = Annotated[
     list[str] | None,
     typer.Option("--map", metavar="TAG=COLUMN", help="A tag's column, or the time's. Repeatable."),
@@ -48,6 +57,7 @@ def reading(
     decimal: Decimal | None,
     encoding: str | None,
     sheet: str | None,
+    time_unit: TimeUnit | None,
 ) -> "Reading":
     from steadyloop.records.reader import Reading
 
@@ -59,7 +69,13 @@ def reading(
         mapping["time" if tag == "time_s" else tag] = column
     mark = {Decimal.point: ".", Decimal.comma: ","}[decimal] if decimal else None
     return Reading(
-        mapping, timezone, date_order.value if date_order else None, mark, encoding, sheet
+        mapping,
+        timezone,
+        date_order.value if date_order else None,
+        mark,
+        encoding,
+        sheet,
+        time_unit,
     )
 
 

@@ -57,6 +57,7 @@ def replay(
     decimal: data.DecimalOption = None,
     encoding: data.EncodingOption = None,
     sheet: data.SheetOption = None,
+    time_unit: data.TimeUnitOption = None,
     as_json: JsonOption = False,
     overrides: SetOption = None,
 ) -> None:
@@ -69,7 +70,7 @@ def replay(
         raise InputError(f"--out: {out} would overwrite recorded data")
     spec = load_unit(unit, overrides or ())
     if not is_journal(file):
-        how = data.reading(maps, timezone, date_order, decimal, encoding, sheet)
+        how = data.reading(maps, timezone, date_order, decimal, encoding, sheet, time_unit)
         samples = data.load_samples(file, spec, how)
         steps = replay_samples(spec, samples)
         result = _summarise(monitoring(spec), steps, len(samples.ticks), out, simulated=False)
@@ -128,7 +129,8 @@ def _show(result: dict[str, Any]) -> None:
             f"Undecided from {tie['start_s']:g} s to {end}: {' or '.join(tie['between'])}"
         )
     errors = [f"{tag} {rms:.3g}" for tag, rms in result["rms_error"].items() if rms is not None]
-    console.print(f"RMS control error: {', '.join(errors)}")
+    if errors:
+        console.print(f"RMS control error: {', '.join(errors)}")
     if result["failed_solves"]:
         console.print(f"NMPC found no plan in {result['failed_solves']} scans.")
     for label, key in (("Controller", "controller_seconds"), ("Whole scan", "scan_seconds")):

@@ -173,6 +173,9 @@ def _expressions(result: Mapping[str, Any], keys: list[str]) -> list[ca.SX]:
 def check_finite(model: Model, parameters: Mapping[str, float]) -> None:
     """Raise InputError unless the equations and their slopes are finite with these `parameters`."""
     given = {**model.inputs, **model.disturbances, **model.parameters, **parameters}
+    for delay in model.dead_times.values():
+        if isinstance(delay, str) and given[delay] <= 0:
+            raise InputError(f"{delay} is a dead time, so it must be above 0")
     rows = model._rows([*model.states.values()], [*given.values()]).full()
     for key, row in zip(model._keys, rows, strict=True):
         if not np.isfinite(row[0]):

@@ -2,11 +2,12 @@
 
 import codecs
 import csv
+import re
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from itertools import chain, islice
 from pathlib import Path
 
@@ -18,6 +19,7 @@ Row = tuple[int, list[str]]
 """A line number and its cells."""
 
 _SEPARATORS = "\t;,|"  # a comma may be a decimal mark, so it loses a tie
+_SEQUEL = re.compile(r"\(.*\)|\[.*\]|\d+:\d\d\S*|[AP]M")
 _SAMPLE_LINES = 200
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -62,7 +64,7 @@ class Cells:
                     chain(first, lines), delimiter=self.separator, skipinitialspace=True
                 )
                 for cells in reader:
-                    yield reader.line_num, cells
+                    yield reader.line_num, _rejoined(cells) if self.separator == " " else cells
         except (UnicodeError, LookupError) as error:
             raise InputError(f"it is not {encoding} text; name its code with --encoding") from error
         except csv.Error as error:
@@ -107,6 +109,17 @@ class Cells:
             raise InputError(f"this is not a readable xlsx workbook: {error}") from error
 
 
+def _rejoined(cells: list[str]) -> list[str]:
+    """Spaces also stand before a heading's unit, and between a date and its time."""
+    joined = cells[:1]
+    for cell in cells[1:]:
+        if _SEQUEL.fullmatch(cell):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
+
+
 def _check_size(size: int) -> None:
     if size > MAX_BYTES:
         raise InputError(f"larger than {MAX_BYTES // 2**20} MiB; export fewer tags or days")
@@ -119,6 +132,9 @@ def _length(sheet: object) -> int:
 def _as_text(value: object) -> str:
     if isinstance(value, datetime | date | time):
         return value.isoformat()
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     return "" if value is None else str(value)
 
 

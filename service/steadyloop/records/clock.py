@@ -12,20 +12,21 @@ from steadyloop.model.arrays import Array
 from steadyloop.records.dates import DAY_S
 
 _UNITS = {
+    1e-6: "us microseconds",
     1e-3: "ms msec millis milliseconds",
-    1.0: "s sec secs second seconds",
-    60.0: "min mins minute minutes",
-    3600.0: "h hr hrs hour hours",
-    DAY_S: "d day days",
+    1.0: "s sec secs second seconds sek sekunden",
+    60.0: "min mins minute minutes minuten minutos",
+    3600.0: "h hr hrs hour hours std stunden horas heures",
+    DAY_S: "d day days tage",
 }
 EXCEL_1970 = 25569
 _HOUR_S, _BUCKET_S = 3600.0, 900
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
 
 
-def from_numbers(values: Array, heading: str) -> tuple[Array, bool]:
+def from_numbers(values: Array, heading: str, unit: str | None) -> tuple[Array, bool]:
     """Seconds, and whether they are a local date: a spreadsheet's day number."""
-    words = set(re.findall(r"[a-z]+", heading.lower()))
+    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", unit or heading)}
     known = values[np.isfinite(values)]
     for seconds, names in _UNITS.items():
         if words & set(names.split()):
@@ -33,8 +34,10 @@ def from_numbers(values: Array, heading: str) -> tuple[Array, bool]:
     if len(known) < 2:
         return values, False
     low, step = known.min(), np.median(np.diff(np.unique(known))) if np.ptp(known) else 1.0
-    if 30_000 < low < 80_000 and step < 0.05:
-        return np.round((values - EXCEL_1970) * DAY_S, 3), True
+    if 30_000 < low < 80_000 and step < 1:
+        if step > 0.005 and not words & {"date", "datum"}:
+            raise InputError(f"{low:g} may be seconds or a day number; give --time-unit s or d")
+        return np.round((values - EXCEL_1970) * DAY_S, 2), True
     unix = [unit for unit in (1e3, 1e6, 1e9) if 5e8 < low / unit < 5e9]
     return values / (unix[0] if unix else 1.0), False
 

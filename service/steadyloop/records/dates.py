@@ -17,12 +17,13 @@ DAY_S = 86400.0
 ORDERS = ("dmy", "mdy", "ymd")
 
 _CLOCK = re.compile(
-    r"(?<!\d)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,:](\d+))?)?\s*(?:([ap])\.?\s?m\b\.?)?"
+    r"(?<!\d)(\d{1,4}):(\d\d)(?::(\d\d)(?:[.,:](\d+))?)?\s*(?:([ap])\.?\s?m\b\.?)?"
     r"\s*(z\b|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?$)?",
     re.IGNORECASE,
 )
-_DOTTED_CLOCK = re.compile(r"(?<=[\sT])(\d{1,2})\.(\d\d)\.(\d\d)(?=$|[.,]\d)")
-_COMPACT = re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)")
+_DOTTED_CLOCK = re.compile(r"(?<=\d[\sT])(\d{1,2})\.(\d\d)(?:\.(\d\d))?(?=$|[.,]\d{3}|\s*[AaPp])")
+_COMPACT = re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)?(?!\d)")
+_HALVES = {"上午": "a", "午前": "a", "오전": "a", "下午": "p", "午後": "p", "오후": "p"}
 _LANGUAGES = "en de fr es it pt nl sv da nb fi pl cs ru tr"
 _EPOCH = date(1970, 1, 1).toordinal()
 
@@ -37,17 +38,21 @@ class Stamp(NamedTuple):
 
 def split(cell: str) -> Stamp:
     if ":" not in cell:
-        cell = _DOTTED_CLOCK.sub(r"\1:\2:\3", _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", cell))
+        cell = _COMPACT.sub(lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), cell)
+        cell = _DOTTED_CLOCK.sub(lambda m: ":".join(m.groups("00")), cell)
     if (clock := _CLOCK.search(cell)) is None:
         return Stamp(cell, 0.0, math.nan)
     hour, minute, second, fraction, half, utc, sign, off_hours, off_minutes = clock.groups()
+    half = half or (not cell.isascii() and next((_HALVES[w] for w in _HALVES if w in cell), None))
     hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
     seconds = 3600 * hours + 60 * int(minute) + float(f"{second or 0}.{fraction or 0}")
     offset = 0.0 if utc else math.nan
     if sign:
         offset = float(f"{sign}1") * (3600 * int(off_hours) + 60 * int(off_minutes or 0))
     day = f"{cell[: clock.start()].rstrip('T')} {cell[clock.end() :]}".strip()
-    return Stamp(day, seconds if seconds <= DAY_S and int(minute) < 60 else math.nan, offset)
+    return Stamp(
+        day, seconds if (seconds <= DAY_S or not day) and int(minute) < 60 else math.nan, offset
+    )
 
 
 def is_stamp(cell: str) -> bool:
@@ -77,7 +82,8 @@ def read_stamps(
     counts = {name: np.isfinite(numbers[which]).sum() for name, numbers in readings.items()}
     if "" in days and not any(counts.values()):  # times of day alone
         timed = np.where(which == days[""], seconds_of_day, np.nan)
-        timed[np.isfinite(timed)] = np.unwrap(timed[np.isfinite(timed)], period=DAY_S)
+        if np.nanmax(timed, initial=0) <= DAY_S:
+            timed[np.isfinite(timed)] = np.unwrap(timed[np.isfinite(timed)], period=DAY_S)
         return timed, offsets, None
     best = {name: readings[name] for name in readings if counts[name] == max(counts.values())}
     name, note = _choose(best, [*days], first_day)
@@ -109,8 +115,10 @@ def _day_number(text: str, order: str) -> int | None:
     numbers = re.findall(r"\d+", text)
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    words = re.findall(r"[^\W\d]+", _plain(text))
+    if any(len(word) > 4 and word not in _months() and word not in _weekdays() for word in words):
+        return None  # a footer, such as "Exported 2025-03-13"
     if len(numbers) == 2:
-        words = re.findall(r"[^\W\d]+", _plain(text))
         months = [_months()[word] for word in words if word in _months()]
         if not months:
             return None
@@ -133,6 +141,14 @@ def _plain(text: str) -> str:
     return "".join(
         c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c)
     )
+
+
+@cache
+def _weekdays() -> set[str]:
+    from babel.dates import get_day_names
+
+    names = [n for language in _LANGUAGES.split() for n in get_day_names(locale=language).values()]
+    return set(re.findall(r"\w+", _plain(" ".join(names))))
 
 
 @cache

@@ -1,11 +1,10 @@
-"""Cells as numbers, with either decimal mark; and quality codes as good or bad."""
+"""Cells as numbers, with either decimal mark."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from steadyloop.errors import InputError
 from steadyloop.model.arrays import Array
@@ -59,28 +58,3 @@ def to_numbers(cells: Sequence[str], mark: str) -> Array:
 
     values = np.fromiter(map(convert, cells), float, len(cells))
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def is_good(cells: Sequence[str], heading: str) -> NDArray[np.bool_]:
-    """Whether each quality is good: in words, or by the codes of OPC DA, OPC UA or WinCC."""
-    codes = {cell: _code(cell) for cell in set(cells)}
-    seen = {code for code in codes.values() if code is not None}
-    if any(192 <= code < 256 for code in seen):
-        good = range(192, 256)
-    elif "status" in heading or any(code >= 2**30 for code in seen):
-        good = range(2**30 if any(code >= 2**30 for code in seen) else 1)
-    else:
-        good = range(1, 2) if 1 in seen or "valid" in heading else range(1)
-    words = ("good", "ok", "true", "valid", "gut")
-    verdicts = {
-        cell: not cell or cell.lower().startswith(words) if code is None else code in good
-        for cell, code in codes.items()
-    }
-    return np.array([verdicts[cell] for cell in cells], dtype=bool)
-
-
-def _code(cell: str) -> int | None:
-    try:
-        return int(cell, 16) if cell.lower().startswith("0x") else int(float(cell))
-    except (ValueError, OverflowError):
-        return None

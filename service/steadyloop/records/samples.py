@@ -8,8 +8,10 @@ import numpy as np
 from steadyloop.config.spec import UnitSpec
 from steadyloop.errors import InputError, suggest
 from steadyloop.model.arrays import Array
-from steadyloop.records.layout import TIME
+from steadyloop.records.layout import ROLES
 from steadyloop.records.reader import Reading, Series, read_recording
+from steadyloop.scan.screening import RANGE_MARGIN
+from steadyloop.scan.validation import READBACK_MARGIN
 
 _MOST_SAMPLES = 20_000_000
 _GAP_SAMPLES, _GAP_STEPS = 10, 5  # a gap is longer than both: in samples, and in the file's steps
@@ -35,7 +37,7 @@ class Samples:
 
 def read_samples(path: Path, spec: UnitSpec, how: Reading) -> Samples:
     setpoints = [f"{tag}.setpoint" for tag in spec.config.controlled]
-    known = [*spec.tags, *setpoints, TIME]
+    known = [*spec.tags, *setpoints, *ROLES]
     for tag in how.mapping:
         if tag not in known:
             raise InputError(f"--map: {tag!r} is not a tag of the unit; {suggest(tag, known)}")
@@ -59,6 +61,8 @@ def read_samples(path: Path, spec: UnitSpec, how: Reading) -> Samples:
             "check sample_time_s and the time's unit"
         )
     ticks = np.concatenate([np.arange(a, b + 1) for a, b in zip(firsts, lasts, strict=True)])
+    if len(ticks) < min(len(stamps) / _GAP_STEPS, _GAP_SAMPLES):
+        raise InputError(f"{path}: it spans only {np.ptp(stamps):g} s; give its --time-unit")
     if len(gaps):
         notes.append(f"{len(gaps)} gaps, of {steps[gaps].sum():g} s in all, are skipped")
     if not 0.75 < usual / dt < 1.5:
@@ -66,6 +70,16 @@ def read_samples(path: Path, spec: UnitSpec, how: Reading) -> Samples:
     grid, values = stamps[0] + dt * ticks, {}
     for tag, series in recording.series.items():
         sensor = spec.measurements.get(tag)
+        if entry := spec.tags.get(tag):
+            reach = (0.5 + (READBACK_MARGIN if tag in spec.inputs else RANGE_MARGIN)) * entry.span
+            wild = np.abs(series.values - np.mean(entry.range)) > reach
+            if wild.sum() == np.isfinite(series.values).sum():
+                raise InputError(
+                    f"{path}: {tag} is never within {entry.range}; is it the same unit?"
+                )
+            if wild.any():
+                notes.append(f"{wild.sum()} values of {tag} are far out of range, so bad")
+                series.values[wild] = np.nan
         values[tag] = (_nearest if sensor and not sensor.laboratory else _held)(series, grid, dt)
     return Samples(path.name, ticks.astype(int), values, notes)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from steadyloop.config.schema import Disturbance, Measurement
 from steadyloop.scan.types import Status
 
-_RANGE_MARGIN = 0.1  # of the span; transmitters read a little beyond their range
+RANGE_MARGIN = 0.1  # of the span; transmitters read a little beyond their range
 _USUAL_STEP = 0.05  # of the span
 _STEP_NOISE = 10.0  # times the noise
 
@@ -15,7 +15,7 @@ class Screen:
     """`bad_scans` counts how long it has given nothing usable, and `cause` says why."""
 
     def __init__(self, entry: Measurement | Disturbance) -> None:
-        margin = _RANGE_MARGIN * entry.span
+        margin = RANGE_MARGIN * entry.span
         self._low, self._high = entry.range[0] - margin, entry.range[1] + margin
         usual = max(_USUAL_STEP * entry.span, _STEP_NOISE * entry.noise)
         # No model predicts a disturbance, and feedforward should not wait for a second reading.

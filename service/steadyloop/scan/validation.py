@@ -15,7 +15,7 @@ from steadyloop.scan.link_watch import LinkWatch
 from steadyloop.scan.screening import Screen
 from steadyloop.scan.types import Demand, ScanInputs, Status
 
-_READBACK_MARGIN = 1.0  # of an input's span; a pump that is off may lie well below its range
+READBACK_MARGIN = 1.0  # of an input's span; a pump that is off may lie well below its range
 _FOLLOWED = 0.01  # of an input's span
 _UNKNOWN_TIMING = 0.5  # a change that we did not make may have come at any time in the sample
 _LIVELY_READING = 0.1  # of its noise
@@ -58,6 +58,7 @@ class Validator:
         self._given_noise = np.array([d.noise for d in spec.disturbances.values()])
         self._given_span = np.array([d.span for d in spec.disturbances.values()])
         self._held = np.zeros(len(spec.disturbances), dtype=bool)
+        self._unknown = np.zeros(len(spec.inputs), dtype=bool)
         quantity = {tag: entry.of or tag for tag, entry in entries.items()}
         self._twins = {
             tag: [t for t in quantity if quantity[t] == quantity[tag]] for tag in quantity
@@ -121,7 +122,7 @@ class Validator:
 
     def _readback(self, tag: str, value: float) -> float:
         mv = self._spec.inputs[tag]
-        margin = _READBACK_MARGIN * mv.span
+        margin = READBACK_MARGIN * mv.span
         good = mv.range[0] - margin <= value <= mv.range[1] + margin
         self._readback_bad[tag] = 0 if good else self._readback_bad[tag] + 1
         return value if good else math.nan
@@ -139,7 +140,12 @@ class Validator:
                 now[i] = command
             ours = command is not None and abs(now[i] - command) <= _FOLLOWED * spec.tags[tag].span
             spread[i] = abs(now[i] - before[i]) * (inputs.write_delay if ours else _UNKNOWN_TIMING)
-        w = now.copy()
+        # An input with neither a read-back nor a command of ours could be anything.
+        unknown = np.array([math.isnan(values[t]) and t not in self._commands for t in spec.inputs])
+        spread[process.inputs] += (process.input_high - process.input_low) * (
+            unknown | self._unknown
+        )
+        w, self._unknown = now.copy(), unknown
         if spec.disturbances:
             # A value that is held for want of a reading could be anything.
             held = np.isnan([values[tag] for tag in spec.disturbances])

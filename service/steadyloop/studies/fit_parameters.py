@@ -52,7 +52,7 @@ class Estimate:
 
 
 def stretches_of(spec: UnitSpec, files: Sequence[Samples]) -> list[Stretch]:
-    """The parts with no gap and no long run of bad inputs, less spikes and wild readings."""
+    """The parts with no gap and no long run of bad inputs, less spikes."""
     found = []
     for file in files:
         drives = np.column_stack([file.values[tag] for tag in (*spec.inputs, *spec.disturbances)])
@@ -70,9 +70,7 @@ def stretches_of(spec: UnitSpec, files: Sequence[Samples]) -> list[Stretch]:
         raise InputError(f"the data have no stretch of {_SHORTEST} samples with good inputs")
     for i, tag in enumerate(spec.measurements):
         if not any(np.isfinite(stretch.y[:, i]).any() for stretch in found):
-            raise InputError(
-                f"{tag} has no reading within its range; check its unit and its column"
-            )
+            raise InputError(f"{tag} has no reading while the inputs are good")
     if sum(len(stretch.y) for stretch in found) > _MOST_SAMPLES:
         raise InputError(f"fit takes at most {_MOST_SAMPLES:,} samples; export the livelier days")
     return found
@@ -84,7 +82,6 @@ def _screened(spec: UnitSpec, tag: str, values: Array) -> Array:
         values[1:][np.diff(values) == 0] = np.nan
         delay = min(round(lab.delay_s / spec.config.sample_time_s), len(values))
         return np.append(values[delay:], [np.nan] * delay)
-    values[np.abs(values - np.mean(entry.range)) > 0.6 * entry.span] = np.nan
     read = np.flatnonzero(np.isfinite(values))
     if len(read) > _SHORTEST:
         off = np.abs(values[read] - median_filter(values[read], 5, mode="nearest"))

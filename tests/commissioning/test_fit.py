@@ -130,3 +130,8 @@ def test_a_spell_with_no_good_input_is_no_fault():
     assert {step.outputs.verdict.describe() for step in replay_samples(spec, samples)} == {
         "no fault"
     }
+
+
+def test_the_end_of_an_offset_that_crept_in_is_no_fault():
+    story = scenario(2600, event("offset", "Q1", -20, 100, ramp_s=1800, until_s=2100))
+    assert Run(unit("tclab"), story).faults == set()

@@ -140,6 +140,12 @@ class FaultObserver:
             ]
             return walk_sizes(process, directions, max(windows * window, 1.0))
 
+        self._twins = {  # a fault, and the drift that acts just as it does
+            i: self._nx + j
+            for i, fault in enumerate(faults)
+            for j, direction in enumerate(drifts)
+            if fault.kind != "stuck" and np.array_equal(fault.direction, direction)
+        }
         self._drift_walks = np.array([*drift.values()])
         self._unknown_walks = walks_of(self._unknowns, _ABSORBING_WINDOWS)
         self._usual_walks = [
@@ -223,6 +229,19 @@ class FaultObserver:
         """A fault's size and its standard deviation."""
         i = self.sizes.start + fault
         return float(story.belief.mean[i]), float(abs(story.belief.covariance[i, i]) ** 0.5)
+
+    def cancelling(self, story: Story, fault: int) -> Repair | None:
+        """If a fault mostly undoes its twin drift, the edit that merges it into that drift.
+
+        A fault whose start went unnoticed is taken up by the drift, and this is how its end looks.
+        """
+        if fault not in self._twins:
+            return None
+        places = [self.sizes.start + fault, self._twins[fault]]
+        size, drift = story.belief.mean[places]
+        along = np.zeros(self._system.size)
+        along[places] = 1.0, -1.0
+        return Repair(fault, along) if abs(size + drift) < abs(drift) / 2 else None
 
     def _seen(self, sample: Sample, standing: Mapping[int, float | None]) -> Sample:
         stuck = [self.faults[i].slot for i in standing if self.faults[i].kind == "stuck"]

@@ -283,6 +283,9 @@ class GlrBank:
     def _update_sizes(self, story: Story) -> None:
         before, self._sizes = self._sizes, {}
         for i in story.standing:
+            if self._settings.abrupt and (merge := self._observer.cancelling(story, i)):
+                self._pending.append(merge)
+                continue
             size, spread = self._observer.size(story, i)
             faded = i not in self._stuck and abs(size) < _FADED * spread
             if i in before or not faded:  # one wild reading is a step and its undoing

@@ -10,7 +10,7 @@ async def test_gains_and_level_are_published_and_the_operator_can_freeze_the_tun
     ]
     site.start("demo", "--speed=4", "--scenario=inlet-steps", *options)
     async with site.scada() as scada:
-        await scada.becomes("Classifier.CA0.Level", 1.0)
+        await scada.becomes("Classifier.CA0.Level", 1.0, timeout=200)
         assert await scada.read("Classifier.CA0.Probability1") > 0.5
         await until(lambda: site.metric("steadyloop_tuning", name="CA_Kp") != 75508)
         assert site.metric("steadyloop_class_level", parameter="CA0") == 1

@@ -206,12 +206,12 @@ class Nodes:
         [status] = await self.client.uaclient.write_attributes([self.node(name).nodeid], [data])
         return status.name
 
-    async def becomes(self, name, wanted, within=0.0):
+    async def becomes(self, name, wanted, within=0.0, timeout=60):
         async def check():
             value = await self.read(name)
             return value is not None and abs(value - wanted) <= within
 
-        await until(check)
+        await until(check, timeout)
 
 
 @asynccontextmanager

@@ -31,7 +31,7 @@ _SHORTEST_DEADLINE_S = 0.05
 _RETRY_S = (0.1, 0.2, 0.5, 1.0)
 _SESSION_TIMEOUT_MS = 30_000  # PLCs have few sessions; one that we abandon should soon be free
 _KEEP_ALIVE_S = 10.0
-_CONNECT_TIMEOUTS = 5  # connecting takes this many requests or more
+CONNECT_TIMEOUTS = 5  # connecting takes this many requests or more
 
 
 class LinkError(Exception):
@@ -89,7 +89,7 @@ class PlantLink:
         """Connect once, and look at every node."""
         client = self._client()
         try:
-            async with deadline(_CONNECT_TIMEOUTS * self._timeout_s):
+            async with deadline(CONNECT_TIMEOUTS * self._timeout_s):
                 await self._log_in(client)
             return await survey(client, self._spec)
         except Mismatch as error:
@@ -114,7 +114,7 @@ class PlantLink:
         await client.connect()
 
     async def _connect(self, client: Client) -> None:
-        async with deadline(_CONNECT_TIMEOUTS * self._timeout_s):
+        async with deadline(CONNECT_TIMEOUTS * self._timeout_s):
             await self._log_in(client)
             self._session = await Session.open(client, self._spec)
         self._lost.clear()

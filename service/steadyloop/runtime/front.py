@@ -10,6 +10,7 @@ from contextlib import suppress
 import structlog
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.field.link import CONNECT_TIMEOUTS
 from steadyloop.journal.codec import output_keys
 from steadyloop.journal.desk import Desk
 from steadyloop.journal.store import AlarmEntry, Journal
@@ -31,7 +32,6 @@ _STALE_PERIODS = 3
 _STALE_MARGIN_S = 2.0
 _CHECK_EVERY_S = 0.25
 _STOPPING_S = 0.5  # in an orderly stop the scan ends first, and that is no alarm
-_FIRST_SCAN_TIMEOUTS = 5  # the scan starts once it has tried to connect
 _SEVERITIES = {"ScanStopped": 900, "Shed": 800, "Fallback": 600, "Journal": 500}
 _FAULT_SEVERITY = 700
 
@@ -129,10 +129,9 @@ class Front:
         self._stopped = stopped
 
     def _why_stopped(self) -> str | None:
-        now, first_by = (
-            time.monotonic(),
-            self._started + _FIRST_SCAN_TIMEOUTS * self._spec.config.plant.timeout_s,
-        )
+        now = time.monotonic()
+        # The scan starts once it has tried to connect.
+        first_by = self._started + CONNECT_TIMEOUTS * self._spec.config.plant.timeout_s
         if now - self._scan_ended > _STOPPING_S:
             return "the scan process has ended"
         age = now - (self._latest.monotonic_time if self._latest else first_by)

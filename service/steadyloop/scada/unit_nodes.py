@@ -37,7 +37,7 @@ class UnitNodes:
         await server.add_variable((name, "Mode", "Reason"), _TYPES.String)
         for tag, group in self._spec.groups.items():
             entry = self._spec.tags[tag]
-            for leaf in ("Value", *{"MV": ["Proposed"], "DV": []}.get(group, ["Estimate"])):
+            for leaf in _analog_leaves(group):
                 await server.add_analog(
                     (name, group, tag, leaf), entry.range, entry.unit, entry.description
                 )
@@ -83,8 +83,7 @@ class UnitNodes:
             "Plant.Connected": False,
         }
         for tag, group in self._spec.groups.items():
-            leaves = ("Value", *{"MV": ["Proposed"], "DV": []}.get(group, ["Estimate"]))
-            values |= {f"{group}.{tag}.{leaf}": math.nan for leaf in leaves}
+            values |= {f"{group}.{tag}.{leaf}": math.nan for leaf in _analog_leaves(group)}
         await self._publish(values, datetime.now(UTC))
 
     async def _publish(
@@ -147,6 +146,10 @@ class UnitNodes:
 
     async def _clear(self, fault: str, session: Session) -> int:
         return await self._writes.call(f"Faults.{fault}.Clear", session.caller.name)
+
+
+def _analog_leaves(group: str) -> tuple[str, ...]:
+    return "Value", *{"MV": ["Proposed"], "DV": []}.get(group, ["Estimate"])
 
 
 def _legend(members: Iterable[IntEnum]) -> str:

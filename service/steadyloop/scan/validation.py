@@ -55,10 +55,10 @@ class Validator:
             tag: self._slow.get(tag) or Screen(entry) for tag, entry in entries.items()
         }
         self._noise = {tag: entry.noise for tag, entry in entries.items()}
-        self._given_noise = np.array([d.noise for d in spec.disturbances.values()])
-        self._given_span = np.array([d.span for d in spec.disturbances.values()])
-        self._held = np.zeros(len(spec.disturbances), dtype=bool)
-        self._unknown = np.zeros(len(spec.inputs), dtype=bool)
+        self._given = (*spec.inputs, *spec.disturbances)
+        self._given_noise = np.array([self._noise.get(tag, 0.0) for tag in self._given])
+        self._given_span = np.array([spec.tags[tag].span for tag in self._given])
+        self._held = np.zeros(len(self._given), dtype=bool)
         quantity = {tag: entry.of or tag for tag, entry in entries.items()}
         self._twins = {
             tag: [t for t in quantity if quantity[t] == quantity[tag]] for tag in quantity
@@ -132,7 +132,7 @@ class Validator:
         spec, process, before = self._spec, self._process, self._w
         now, spread = before.copy(), np.zeros(len(before))
         now[process.parameters] = parameters
-        for i, tag in enumerate((*spec.inputs, *spec.disturbances)):
+        for i, tag in enumerate(self._given):
             command = self._commands[tag].value if tag in self._commands else None
             if not math.isnan(values[tag]):
                 now[i] = values[tag]
@@ -140,19 +140,11 @@ class Validator:
                 now[i] = command
             ours = command is not None and abs(now[i] - command) <= _FOLLOWED * spec.tags[tag].span
             spread[i] = abs(now[i] - before[i]) * (inputs.write_delay if ours else _UNKNOWN_TIMING)
-        # An input with neither a read-back nor a command of ours could be anything.
-        unknown = np.array([math.isnan(values[t]) and t not in self._commands for t in spec.inputs])
-        spread[process.inputs] += (process.input_high - process.input_low) * (
-            unknown | self._unknown
-        )
-        w, self._unknown = now.copy(), unknown
-        if spec.disturbances:
-            # A value that is held for want of a reading could be anything.
-            held = np.isnan([values[tag] for tag in spec.disturbances])
-            spread[process.disturbances] += self._given_noise + self._given_span * (
-                held | self._held
-            )
-            w[process.disturbances], self._held = before[process.disturbances], held
+        # A value with neither a reading nor a command of ours is held, and could be anything.
+        held = np.array([math.isnan(values[t]) and t not in self._commands for t in self._given])
+        spread[: len(held)] += self._given_noise + self._given_span * (held | self._held)
+        w, self._held = now.copy(), held
+        w[process.disturbances] = before[process.disturbances]
         sample = Sample(np.empty(0), w, spread, now, self._elapsed, inputs.read_delay)
         self._w, self._elapsed, self._commands = now, 0, {}
         return sample

@@ -3,19 +3,22 @@ VENV := .venv
 BIN := $(VENV)/bin
 NODE := tests/node
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint dashboards benchmark clean
 
 demo: $(VENV)/.base
 	@exec $(BIN)/steadyloop demo $(UNIT) $(ARGS)
 
 test: $(VENV)/.test $(if $(shell command -v npm),$(NODE)/node_modules/.installed)
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+dashboards: $(VENV)/.test
+	$(BIN)/python deploy/grafana/generate.py deploy/grafana/dashboards
 
 benchmark: $(VENV)/.bench
 	$(BIN)/python benchmarks/nmpc_step.py $(ARGS)

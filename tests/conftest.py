@@ -10,7 +10,17 @@ from support.processes import Processes, Site
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """Compile afresh in each run, unless the developer names a cache to reuse."""
-    os.environ.setdefault("STEADYLOOP_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+    folder = tmp_path_factory.getbasetemp()
+    shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ.setdefault("STEADYLOOP_CACHE_DIR", str(shared / "cache"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that run in real time take turns on one worker, beside the others on the second."""
+    for item in items:
+        if "processes" in item.fixturenames or item.path.parent.name in ("live", "field", "deploy"):
+            item.add_marker(pytest.mark.xdist_group("real-time"))
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from steadyloop.model.arrays import Array
 from steadyloop.model.definition import equations_of
 from steadyloop.model.kernel import Kernel
 from steadyloop_sim.laboratory import Laboratory
-from steadyloop_sim.scenario import Scenario
+from steadyloop_sim.scenario import Event, Scenario
 
 
 class Plant:
@@ -46,21 +46,47 @@ class Plant:
             if entry.laboratory
         }
 
-        self._actuator_events = scenario.events("offset") + scenario.events("stuck")
-        self._local_events = scenario.events("local")
         self._cascade_values = {tag: mv.cascade_value for tag, mv in spec.inputs.items()}
-        self._parameter_events = scenario.events("parameter")
-        self._sensor_events = (
-            scenario.events("bias") + scenario.events("frozen") + scenario.events("bad")
-        )
         self._held: dict[int, float] = {}  # by event: where an actuator stuck or a sensor froze
-        self._breaks = sorted(
-            {t for e in scenario.event for t in (e.at_s, e.at_s + e.ramp_s, e.until_s or 0.0)}
-        )
+        self._schedule(scenario)
         equations = equations_of(model)
         self._equations = Kernel(equations)
         self._integrator = AdaptiveIntegrator(equations, np.where(self._x, np.abs(self._x), 1.0))
         self._acting = np.array([*self.commands.values()])
+
+    def faults(self) -> list[Event]:
+        """The events that act on the plant now."""
+        return [e for e in self._scenario.event if e.kind != "setpoint" and e.active(self.time_s)]
+
+    def inject(self, event: Event) -> None:
+        """Add an event, in place of any of its kind that acts on its target now."""
+        same = [e for e in self.faults() if (e.kind, e.target) == (event.kind, event.target)]
+        self._reschedule(same, [event])
+
+    def clear(self, target: str | None) -> None:
+        """End the faults that act on `target` now, or all of them. Later ones still come."""
+        self._reschedule([e for e in self.faults() if target in (None, e.target)], [])
+
+    def _reschedule(self, ended: list[Event], added: list[Event]) -> None:
+        kept = [
+            e
+            for e in self._scenario.event
+            if e not in ended and (e.until_s or math.inf) > self.time_s
+        ]
+        self._held = {id(e): self._held[id(e)] for e in kept if id(e) in self._held}
+        self._schedule(self._scenario.model_copy(update={"event": kept + added}))
+
+    def _schedule(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._actuator_events = scenario.events("offset") + scenario.events("stuck")
+        self._local_events = scenario.events("local")
+        self._parameter_events = scenario.events("parameter")
+        self._sensor_events = (
+            scenario.events("bias") + scenario.events("frozen") + scenario.events("bad")
+        )
+        self._breaks = sorted(
+            {t for e in scenario.event for t in (e.at_s, e.at_s + e.ramp_s, e.until_s or 0.0)}
+        )
 
     def advance_to(self, time_s: float) -> None:
         """Integrate up to `time_s`. Raises ArithmeticError if the plant runs away."""

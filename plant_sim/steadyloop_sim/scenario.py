@@ -40,6 +40,25 @@ class Event(Table):
         share = self.progress(time_s)
         return before if self.value is None else (1 - share) * before + share * self.value
 
+    def when(self) -> str:
+        span = (
+            f"from {self.at_s:g} to {self.until_s:g} s" if self.until_s else f"at {self.at_s:g} s"
+        )
+        return f"{span}, over {self.ramp_s:g} s" if self.ramp_s else span
+
+    def describe(self) -> str:
+        value = "its position" if self.value is None else f"{self.value:g}"
+        return {
+            "stuck": f"{self.target} sticks at {value}",
+            "offset": f"{self.target} gains an offset of {value}",
+            "local": f"{self.target} leaves cascade",
+            "bias": f"the sensor {self.target} gains a bias of {value}",
+            "frozen": f"the sensor {self.target} freezes",
+            "bad": f"the sensor {self.target} fails",
+            "parameter": f"the plant's {self.target} goes to {value}",
+            "setpoint": f"the setpoint of {self.target} goes to {value}",
+        }[self.kind]
+
 
 class Scenario(Table):
     version: Literal[1] = 1
@@ -75,14 +94,14 @@ def load_scenario(
     source = Source(path)
     scenario = validated(read_toml(path), Scenario, source)
     problems = [
-        p for i, e in enumerate(scenario.event, 1) for p in _problems(f"event[{i}]", e, spec)
+        p for i, e in enumerate(scenario.event, 1) for p in event_problems(f"event[{i}]", e, spec)
     ]
     if problems:
         raise source.error(problems)
     return scenario
 
 
-def _problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
+def event_problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
     if event.kind in ("stuck", "offset", "local"):
         kind, valid = "an input", [*spec.inputs]
     elif event.kind == "setpoint":

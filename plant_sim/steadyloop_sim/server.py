@@ -15,6 +15,7 @@ from asyncua.common.callback import CallbackType
 from steadyloop.config.spec import UnitSpec
 from steadyloop.scada.base import NUMBERS, BaseServer
 from steadyloop.scada.session import Writable
+from steadyloop_sim.injection import add_fault_methods
 from steadyloop_sim.plant import Plant
 
 log = structlog.get_logger()
@@ -73,6 +74,8 @@ class PlantServer:
         await server.add_variable(("Simulator", "Time"), ua.VariantType.Double)
         for tag in self._spec.inputs:
             await server.add_variable(("Simulator", "Cascade", tag), ua.VariantType.Boolean)
+        await server.add_variable(("Simulator", "Faults"), ua.VariantType.String)
+        await add_fault_methods(server, self._spec, self._plant, self._catch_up)
         await self._publish()
         server.raw.subscribe_server_callback(CallbackType.PreRead, self._before_read)
 
@@ -90,7 +93,8 @@ class PlantServer:
         values["Heartbeat"] = self._heartbeat
         values["Simulator.WatchdogTripped"] = self._tripped
         values["Simulator.Time"] = self._plant.time_s
-        await self._server.publish(values, datetime.now(UTC))
+        faults = "; ".join(event.describe() for event in self._plant.faults())
+        await self._server.publish({**values, "Simulator.Faults": faults}, datetime.now(UTC))
 
     def _catch_up(self) -> None:
         now = time.monotonic()

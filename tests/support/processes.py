@@ -41,6 +41,25 @@ def require(present, what):
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{what} is not installed")
 
 
+def program(name):
+    """The path of an outside program, or of one that pip put beside this Python."""
+    path = shutil.which(name, path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    require(path, name)
+    return path
+
+
+def http_get(url):
+    """The status and body of a request; status 0 while nothing listens."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(url, timeout=10) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return 0, ""
+
+
 def require_node():
     require(shutil.which("node"), "Node.js")
     require((NODE_SCRIPTS / "node_modules" / "node-opcua").is_dir(), "node-opcua (`make test`)")
@@ -159,15 +178,11 @@ class Site:
         return self.processes.start(command, **options)
 
     def get(self, route):
-        """The status and body of an HTTP request; status 0 while nothing listens."""
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        try:
-            with opener.open(f"http://127.0.0.1:{self.http_port}{route}", timeout=10) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
-        except OSError:
-            return 0, ""
+        return http_get(f"http://127.0.0.1:{self.http_port}{route}")
+
+    def command(self, name, *arguments):
+        """Run a command on this site's unit to its end."""
+        return cli(name, self.unit, *self.options, *arguments)
 
     def metric(self, sample_name, **labels):
         for family in text_string_to_metric_families(self.get("/metrics")[1]):

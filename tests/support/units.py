@@ -51,3 +51,26 @@ class Run:
 
     def value(self, tag):
         return np.array([step.outputs.values[tag] for step in self.steps])
+
+
+MARKUP = "<img src=x onerror=alert(1)></script><b>$&'"
+
+
+def marked_up(folder):
+    """The quadruple tank, with HTML in its name, in a tag with a fault, and in a description."""
+    path = folder / "marked.toml"
+    path.write_text(
+        f'''extends = "quadtank"
+name = "tank {MARKUP}"
+[measurements."{MARKUP}"]
+of = "H3"
+range = [0, 25]
+noise = 0.02
+unit = "<i>cm</i>"
+description = "=1+1 <u>\\u0007"
+[diagnosis.glr]
+faults = ["{MARKUP}_bias"]
+window = 8
+'''
+    )
+    return path

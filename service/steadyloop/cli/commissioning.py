@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.table import Table
 
 from steadyloop.cli import data_options as data
 from steadyloop.cli.options import (
     JsonOption,
     PlotOption,
+    ReportOption,
     SetOption,
     UnitArgument,
     plain_console,
+    print_tables,
     result_path,
 )
 from steadyloop.errors import InputError, RunError
@@ -94,6 +95,7 @@ def fit(
         typer.Option(metavar="FILE.toml", help="The fitted unit. [default: NAME-fitted.toml]"),
     ] = None,
     plot: PlotOption = None,
+    report: ReportOption = None,
     maps: data.MapOption = None,
     timezone: data.TimezoneOption = None,
     date_order: data.DateOrderOption = None,
@@ -107,9 +109,12 @@ def fit(
     """Fit parameters to recorded data, and calibrate noise, drift and thresholds."""
     from steadyloop.config.checks import unknown
     from steadyloop.config.spec import load_unit
+    from steadyloop.studies.files import distinct_files
     from steadyloop.studies.fit import fit_unit, prediction_errors
     from steadyloop.studies.fit_plot import draw_fit
+    from steadyloop.studies.fit_report import fit_charts, fit_tables
     from steadyloop.studies.plots import figure_file
+    from steadyloop.studies.reports import report_file
     from steadyloop.studies.settings_file import settings_file
 
     spec = load_unit(unit, overrides or ())
@@ -120,7 +125,13 @@ def fit(
     how = data.reading(maps, timezone, date_order, decimal, encoding, sheet, time_unit)
     out = result_path(out, spec.config.name, "fitted")
     plot = plot or out.with_suffix(".png")
-    with settings_file(out, spec, overrides or ()) as settings, figure_file(plot) as figure:
+    read = [*spec.files, *files, *(validate or ())]
+    distinct_files({"--out": out, "--plot": plot, "--report": report}, read)
+    with (
+        settings_file(out, spec, overrides or ()) as settings,
+        figure_file(plot) as figure,
+        report_file(report) as write,
+    ):
         healthy = [data.load_samples(path, spec, how) for path in files]
         others = {str(path): data.load_samples(path, spec, how) for path in validate or ()}
         fitted = fit_unit(
@@ -129,6 +140,10 @@ def fit(
         predicted = {name: prediction_errors(spec, fitted, file) for name, file in others.items()}
         draw_fit(figure, spec, fitted.parameters)
         settings |= fitted.settings
+        tables = fit_tables(spec, fitted, predicted)
+        if write:
+            facts = [f"Data: {', '.join(path.name for path in files)}", f"Result: {out.name}"]
+            write(f"Fit of {spec.config.name}", facts, [*tables, *fit_charts(spec, fitted)])
 
     estimates = {name: asdict(estimate) for name, estimate in fitted.parameters.estimates.items()}
     errors = dict(zip(spec.measurements, fitted.parameters.rms_errors.tolist(), strict=True))
@@ -137,13 +152,5 @@ def fit(
         result |= {"rms_error": errors, "validation": predicted, **asdict(fitted.levels)}
         print(json.dumps(result | fitted.thresholds | {"settings": str(out), "plot": str(plot)}))
         return
-    values = Table("Parameter", "Was", "Fitted", "95% interval")
-    for name, e in estimates.items():
-        interval = f"{e['low']:.4g} to {e['high']:.4g}"
-        values.add_row(name, f"{spec.parameters[name]:.5g}", f"{e['value']:.5g}", interval)
-    tags = Table("Tag", "Noise", "RMS error", *(f"In {Path(name).name}" for name in predicted))
-    for tag, noise in fitted.levels.noise.items():
-        row = noise, errors[tag], *(other[tag] for other in predicted.values())
-        tags.add_row(tag, *(f"{value:.3g}" for value in row))
-    plain_console().print(*([values] if estimates else []), tags)
+    print_tables(tables)
     print(f"Plotted in {plot}. Drift and thresholds are in the result: steadyloop run {out}")

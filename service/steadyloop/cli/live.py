@@ -1,10 +1,26 @@
 """The commands that run until they are stopped."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from steadyloop.cli.options import ScenarioOption, SeedOption, SetOption, SpeedOption, UnitArgument
+from steadyloop.cli.options import (
+    ScenarioOption,
+    SeedOption,
+    SetOption,
+    SpeedOption,
+    UnitArgument,
+    UnitsArgument,
+    load_units,
+)
+
+if TYPE_CHECKING:
+    from steadyloop.config.spec import UnitSpec
+    from steadyloop_sim.scenario import Scenario
+
+DemoOption = Annotated[
+    bool, typer.Option("--demo", help="Take the demo's scenario and speed as the defaults.")
+]
 
 
 def demo(
@@ -17,19 +33,17 @@ def demo(
     """Start the simulator and the service, with a fault to watch."""
     from steadyloop.cli.narration import Narrator
     from steadyloop.config.spec import load_unit
-    from steadyloop.runtime.service import Service
+    from steadyloop.runtime.service import Posting, Service
     from steadyloop.runtime.supervisor import Supervisor
     from steadyloop_sim.operator import Operator
     from steadyloop_sim.plant import Plant
-    from steadyloop_sim.scenario import load_scenario
     from steadyloop_sim.server import PlantServer
 
     with Supervisor() as supervisor:
         spec = load_unit(unit, overrides or ())
-        events = load_scenario(spec, scenario, prefer=("demo", "paper"))
-        speed = speed or spec.config.simulator.demo_speed
+        events, speed = _scenario(spec, scenario, demo=True), _speed(spec, speed, demo=True)
         narrator = Narrator(spec, events, speed)
-        service = Service(spec, speed, Operator(spec, events).commands, narrator.report)
+        service = Service([Posting(spec, speed, Operator(spec, events).commands, narrator.report)])
         wait = spec.config.start_mode in ("auto", "manual") and spec.config.plant.use_heartbeat
         supervisor.start("plant", PlantServer(spec, Plant(spec, events, seed), speed, wait).serve)
         service.start(supervisor, narrator.introduce)
@@ -37,25 +51,27 @@ def demo(
 
 
 def run(
-    unit: UnitArgument,
+    units: UnitsArgument,
     scenario: Annotated[
         str | None,
         typer.Option(metavar="NAME_OR_FILE", help="Enter this scenario's setpoint changes."),
     ] = None,
     speed: SpeedOption = None,
+    demo: DemoOption = False,
     overrides: SetOption = None,
 ) -> None:
-    """Run the service: control and diagnose the plant at plant.endpoint."""
-    from steadyloop.config.spec import load_unit
-    from steadyloop.runtime.service import Service
+    """Run the service: control and diagnose each unit's plant, at its plant.endpoint."""
+    from steadyloop.runtime.service import Posting, Service
     from steadyloop.runtime.supervisor import Supervisor
     from steadyloop_sim.operator import Operator
-    from steadyloop_sim.scenario import load_scenario
+
+    def posting(spec: "UnitSpec") -> Posting:
+        scripted = scenario or demo
+        script = Operator(spec, _scenario(spec, scenario, demo)).commands if scripted else None
+        return Posting(spec, _speed(spec, speed, demo), script)
 
     with Supervisor() as supervisor:
-        spec = load_unit(unit, overrides or ())
-        script = Operator(spec, load_scenario(spec, scenario)).commands if scenario else None
-        Service(spec, speed or 1.0, script).start(supervisor)
+        Service([*map(posting, load_units(units, overrides))]).start(supervisor)
         supervisor.watch()
 
 
@@ -67,15 +83,25 @@ def plant(
     wait: Annotated[
         bool, typer.Option("--wait", help="Hold plant time at zero until the first heartbeat.")
     ] = False,
+    demo: DemoOption = False,
     overrides: SetOption = None,
 ) -> None:
     """Run the simulator, as an OPC UA server at plant.endpoint."""
     from steadyloop.config.spec import load_unit
     from steadyloop.runtime.supervisor import run_alone
     from steadyloop_sim.plant import Plant
-    from steadyloop_sim.scenario import load_scenario
     from steadyloop_sim.server import PlantServer
 
     spec = load_unit(unit, overrides or ())
-    simulated = Plant(spec, load_scenario(spec, scenario), seed)
-    run_alone(PlantServer(spec, simulated, speed or 1.0, wait).serve)
+    simulated = Plant(spec, _scenario(spec, scenario, demo), seed)
+    run_alone(PlantServer(spec, simulated, _speed(spec, speed, demo), wait).serve)
+
+
+def _scenario(spec: "UnitSpec", name: str | None, demo: bool) -> "Scenario":
+    from steadyloop_sim.scenario import load_scenario
+
+    return load_scenario(spec, name, prefer=("demo", "paper") if demo else ("paper",))
+
+
+def _speed(spec: "UnitSpec", given: float | None, demo: bool) -> float:
+    return given or (spec.config.simulator.demo_speed if demo else 1.0)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from steadyloop.config.spec import UnitSpec
 from steadyloop.scan.snapshot import Snapshot
 from steadyloop.web.status import status_line
-from steadyloop_sim.scenario import Event, Scenario
+from steadyloop_sim.scenario import Scenario
 
 _LINE_EVERY_S = 2.0
 _MOST_EVENTS = 6
@@ -24,10 +24,12 @@ class Narrator:
         events = sorted(self._scenario.event, key=lambda event: event.at_s)
         lines = [
             f"steadyloop demo: {config.name}, at {self._speed:g} times real time. Ctrl-C stops it.",
+            f"  Live page       {config.http.url}/",
             f"  SCADA (OPC UA)  {config.server.endpoint}  ({access})",
             f"  Plant (OPC UA)  {config.plant.endpoint}",
             f"  Metrics         {config.http.url}/metrics",
-            *(f"  At {e.at_s:g} s of plant time, {_describe(e)}." for e in events[:_MOST_EVENTS]),
+            *(f"  In plant time: {e.when()}, {e.describe()}." for e in events[:_MOST_EVENTS]),
+            "  To break the plant yourself, see: steadyloop inject --help",
         ]
         print("\n".join(lines), flush=True)
 
@@ -38,17 +40,3 @@ class Narrator:
             time_s = ticks * self._spec.config.sample_time_s
             with suppress(OSError):  # nobody is reading any more
                 print(f"{time_s:6.0f} s  {status_line(self._spec, snapshot.outputs)}", flush=True)
-
-
-def _describe(event: Event) -> str:
-    value = "its position" if event.value is None else f"{event.value:g}"
-    return {
-        "stuck": f"{event.target} sticks at {value}",
-        "offset": f"{event.target} gains an offset of {value}",
-        "local": f"{event.target} leaves cascade",
-        "bias": f"the sensor {event.target} gains a bias of {value}",
-        "frozen": f"the sensor {event.target} freezes",
-        "bad": f"the sensor {event.target} fails",
-        "parameter": f"the plant's {event.target} goes to {value}, unknown to the service",
-        "setpoint": f"the setpoint of {event.target} goes to {value}",
-    }[event.kind]

@@ -4,7 +4,7 @@ import csv
 import json
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 from rich.console import Console
@@ -14,15 +14,14 @@ from rich.table import Table
 from steadyloop.cli.options import (
     JsonOption,
     PlotOption,
+    ReportOption,
     SeedOption,
     SetOption,
     UnitArgument,
     plain_console,
+    print_tables,
     result_path,
 )
-
-if TYPE_CHECKING:
-    from steadyloop.studies.tune import Trial
 
 
 def tune(
@@ -41,20 +40,26 @@ def tune(
         typer.Option(metavar="FILE.toml", help="The tuned unit. [default: NAME-tuned.toml]"),
     ] = None,
     plot: PlotOption = None,
+    report: ReportOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
     overrides: SetOption = None,
 ) -> None:
     """Calibrate the classifier, and tune a PI loop for control and diagnosis together."""
     from steadyloop.config.spec import load_unit
+    from steadyloop.studies.files import distinct_files
     from steadyloop.studies.plots import draw_tuning, figure_file
+    from steadyloop.studies.reports import report_file
     from steadyloop.studies.settings_file import settings_file
     from steadyloop.studies.tune import JointTuning
+    from steadyloop.studies.tune_report import trial_figures, tune_charts, tune_tables
 
     spec = load_unit(unit, overrides or ())
     out = result_path(out, spec.config.name, "tuned")
     plot, errors = plot or out.with_suffix(".png"), Console(stderr=True)
+    distinct_files({"--out": out, "--plot": plot, "--report": report}, [*spec.files, *(data or ())])
     with (
+        report_file(report) as write,
         settings_file(out, spec, overrides or ()) as settings,
         figure_file(plot) as figure,
         Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar,
@@ -75,14 +80,22 @@ def tune(
         settings["controller"] = {"loops": {study.tag: {"Kp": best.Kp, "tau_i_s": best.tau_i_s}}}
         settings["controlled"] = {study.tag: {"setpoint": best.setpoint}}
         settings["classifier"] = calibrated
+        tables = tune_tables(study, best)
+        if write:
+            source = ", ".join(path.name for path in data or ()) or f"simulated, seed {seed}"
+            facts = [f"The loop on {study.tag}. Data: {source}", f"Result: {out.name}"]
+            write(
+                f"Tuning of {spec.config.name}", facts, [*tables, *tune_charts(spec, study, best)]
+            )
 
     result = {"version": 1, "unit": spec.config.name, "levels": [*study.levels.names], **calibrated}
-    result |= {"before": _figures(study.start), "after": _figures(best)}
+    result |= {"before": trial_figures(study.start), "after": trial_figures(best)}
     result |= {"settings": str(out), "plot": str(plot)}
     if as_json:
         print(json.dumps(result))
     else:
-        _show_tuning(result)
+        print_tables(tables)
+        print(f"Plotted in {plot}. To use the result: steadyloop run {out}")
 
 
 def propagate(
@@ -126,29 +139,3 @@ def propagate(
     for tag in study.tags:
         table.add_row(tag, *(f"{columns[f'{tag}.{kind}'][-1]:.5g}" for kind in kinds))
     plain_console().print(table)
-
-
-def _figures(trial: "Trial") -> dict[str, float]:
-    return {
-        "Kp": trial.Kp,
-        "tau_i_s": trial.tau_i_s,
-        "setpoint": trial.setpoint,
-        "cost": trial.total,
-        **trial.measures,
-        "best_rate": trial.densities.best_rate,
-        "slowest_s": trial.slowest_s,
-    }
-
-
-def _show_tuning(result: dict[str, Any]) -> None:
-    levels, figures = Table("Level", "Calibrated mean", "Spread"), Table("", "Before", "After")
-    for row in zip(result["levels"], result["means"], result["spreads"], strict=True):
-        levels.add_row(*(f"{value:.4g}" for value in row))
-    for name, before in result["before"].items():
-        figures.add_row(name, f"{before:.5g}", f"{result['after'][name]:.5g}")
-    console = plain_console()
-    console.print(levels, figures)
-    console.print(
-        f"Plotted in {result['plot']}. To use the result: steadyloop run {result['settings']}",
-        soft_wrap=True,
-    )

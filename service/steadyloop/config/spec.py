@@ -108,6 +108,12 @@ class UnitSpec:
             self.config.integrator.substeps,
         )
 
+    @property
+    def files(self) -> list[Path]:
+        """Those that define the unit."""
+        model = self.source.resolve("model", self.config.model)
+        return [self.source.path, *self.source.bases, model]
+
     def address(self, node: str | None, tag: str) -> NodeAddress:
         """The configured `node`, or else the one named like `tag` in the plant's namespace."""
         return NodeAddress.parse(node) if node else NodeAddress(self.config.plant.namespace, tag)

@@ -1,59 +1,27 @@
-"""The front process: serves the latest snapshot over OPC UA and HTTP, and passes on commands."""
+"""The front process: one OPC UA server and one HTTP server, for all of the service's units."""
 
 import asyncio
-import math
-import sqlite3
-import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 
 import structlog
 
-from steadyloop.config.spec import UnitSpec
-from steadyloop.field.link import CONNECT_TIMEOUTS
-from steadyloop.journal.codec import output_keys
-from steadyloop.journal.desk import Desk
-from steadyloop.journal.store import AlarmEntry, Journal
-from steadyloop.runtime.wiring import Wiring
-from steadyloop.scada.alarms import AlarmList
+from steadyloop.config.schema import Http, Server
+from steadyloop.runtime.unit_front import Member, UnitFront
 from steadyloop.scada.base import BaseServer
-from steadyloop.scada.history import History
-from steadyloop.scada.operator_writes import OperatorWrites
-from steadyloop.scada.unit_nodes import NAMESPACE, UnitNodes
-from steadyloop.scan.settings import Settings
-from steadyloop.scan.snapshot import Outlook, Snapshot
-from steadyloop.scan.types import Mode
+from steadyloop.scada.unit_nodes import NAMESPACE
 from steadyloop.security.credentials import Credentials
 from steadyloop.web.server import WebServer
 
 log = structlog.get_logger()
 
-_STALE_PERIODS = 3
-_STALE_MARGIN_S = 2.0
-_CHECK_EVERY_S = 0.25
-_STOPPING_S = 0.5  # in an orderly stop the scan ends first, and that is no alarm
-_SEVERITIES = {"ScanStopped": 900, "Shed": 800, "Fallback": 600, "Journal": 500}
-_FAULT_SEVERITY = 700
-
 
 class Front:
-    """Build it in its own process. `watch` sees each snapshot."""
+    """Build it in its own process."""
 
     def __init__(
-        self,
-        spec: UnitSpec,
-        faults: tuple[str, ...],
-        settings: Settings,
-        wiring: Wiring,
-        credentials: Credentials | None,
-        watch: Callable[[Snapshot], None] | None = None,
+        self, server: Server, http: Http, credentials: Credentials | None, members: Sequence[Member]
     ) -> None:
-        config, server = spec.config, spec.config.server
-        self._spec, self._faults, self._wiring, self._watch = spec, faults, wiring, watch
-        self._latest: Snapshot | None = None
-        self._stopped: str | None = None
-        self._desk = Desk(wiring.journal) if wiring.journal else None
-        self._started, self._scan_ended = time.monotonic(), math.inf
+        self._addresses = {"opcua": server.endpoint, "http": http.url}
         self._opcua = BaseServer(
             "steadyloop",
             NAMESPACE,
@@ -63,86 +31,18 @@ class Front:
             credentials,
             server.limits,
         )
-        self._writes = OperatorWrites(settings, self._desk, wiring.commands.send)
-        self._nodes = UnitNodes(self._opcua, spec, faults, self._writes)
-        severities = _SEVERITIES | dict.fromkeys(faults, _FAULT_SEVERITY)
-        self._alarms = AlarmList(self._opcua, config.name, severities, config.alarms, self._desk)
-        self._web = WebServer(
-            spec, wiring.period_s, lambda: Outlook(self._latest, self._stopped, self._alarms.states)
-        )
+        self._units = [UnitFront(self._opcua, member) for member in members]
+        self._web = WebServer(http, [unit.view for unit in self._units])
 
     async def run(self, ready: Callable[[], None]) -> None:
         """Serve until cancelled."""
-        config, wiring, loop = self._spec.config, self._wiring, asyncio.get_running_loop()
-        wiring.scan.let_go()
-        await self._build()
-        arrived = asyncio.Event()
-
-        def scan_ended() -> None:
-            loop.remove_reader(wiring.scan.fileno())
-            self._scan_ended, self._writes.scanning = time.monotonic(), False
-
-        loop.add_reader(wiring.snapshots.fileno(), arrived.set)
-        loop.add_reader(wiring.scan.fileno(), scan_ended)
-        await self._catch_up()  # after a restart, so that no client sees the start-up values
-        async with self._opcua.listening(), self._web.listening():
-            log.info("serving", opcua=config.server.endpoint, http=config.http.url)
-            ready()
-            while True:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_CHECK_EVERY_S):
-                        await arrived.wait()
-                arrived.clear()
-                await self._catch_up()
-
-    async def _build(self) -> None:
-        earlier: Mapping[str, AlarmEntry] = {}
         await self._opcua.init()
-        if self._desk:  # a front that restarts has the settings of the service's start
-            settings = self._writes.settings
-            with suppress(sqlite3.Error, OSError):
-                changes = await self._desk.read(Journal.last_changes)
-                settings.update({c.key: c.value for c in changes if c.key in settings.table})
-        await self._nodes.build()
-        if self._desk:
-            keys = output_keys(self._spec, self._faults)
-            await History(self._opcua, self._desk, self._spec.config.name, keys).build()
-            with suppress(sqlite3.Error, OSError):
-                earlier = await self._desk.read(Journal.last_alarms)
-        await self._alarms.build(earlier)
-
-    async def _catch_up(self) -> None:
-        for snapshot in self._wiring.snapshots.receive():
-            if self._latest and snapshot.totals.scans == self._latest.totals.scans:
-                continue  # sent again, for the sake of a restarted front
-            self._latest, self._stopped = snapshot, None
-            await self._nodes.show(snapshot)
-            await self._alarms.update(self._causes(snapshot))
-            if self._watch:
-                self._watch(snapshot)
-        stopped = self._why_stopped()
-        self._writes.scanning = not stopped and self._scan_ended == math.inf
-        if stopped and stopped != self._stopped:
-            log.error("no scan is running", cause=stopped)
-            await self._nodes.show_stopped(stopped)
-            await self._alarms.update({"ScanStopped": stopped}, at_once=True)
-        self._stopped = stopped
-
-    def _why_stopped(self) -> str | None:
-        now = time.monotonic()
-        # The scan starts once it has tried to connect.
-        first_by = self._started + CONNECT_TIMEOUTS * self._spec.config.plant.timeout_s
-        if now - self._scan_ended > _STOPPING_S:
-            return "the scan process has ended"
-        age = now - (self._latest.monotonic_time if self._latest else first_by)
-        patience = _STALE_PERIODS * self._wiring.period_s + _STALE_MARGIN_S
-        return "the scan has stalled" if age > patience else None
-
-    def _causes(self, snapshot: Snapshot) -> dict[str, str | None]:
-        outputs = snapshot.outputs
-        causes = {"ScanStopped": None, "Journal": snapshot.journal_problem}
-        for mode in (Mode.SHED, Mode.FALLBACK):
-            causes[mode.label] = f"{mode.label}: {outputs.reason}" if outputs.mode is mode else None
-        for name, finding in outputs.verdict.findings.items():
-            causes[name] = finding.describe(name) if finding.active else None
-        return causes
+        for unit in self._units:
+            await unit.build()
+        for unit in self._units:  # after a restart, so that no client sees the start-up values
+            await unit.catch_up()
+        async with self._opcua.listening(), self._web.listening(), asyncio.TaskGroup() as tasks:
+            log.info("serving", **self._addresses)
+            for unit in self._units:
+                tasks.create_task(unit.follow())
+            ready()

@@ -1,8 +1,10 @@
-"""Puts the service together: a front process and a scan process, joined by two queues."""
+"""Puts the service together: a front process, and a scan process for each unit."""
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -11,8 +13,10 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.journal.restore import restored_commands
 from steadyloop.journal.store import FILE_NAME
 from steadyloop.runtime.front import Front
+from steadyloop.runtime.neighbours import check_neighbours, host_of, state_dirs
 from steadyloop.runtime.scan_loop import ScanLoop, Script
 from steadyloop.runtime.supervisor import OnEnd, Supervisor
+from steadyloop.runtime.unit_front import Member
 from steadyloop.runtime.wiring import Wiring
 from steadyloop.scan.settings import Settings
 from steadyloop.scan.snapshot import Snapshot
@@ -24,51 +28,77 @@ log = structlog.get_logger()
 _LOCK_PATIENCE_S = 3.0  # the processes of a service that was killed take a moment to go
 
 
-class Service:
-    """Building it compiles and checks everything, so bad input is found before anything starts."""
+@dataclass(frozen=True)
+class Posting:
+    """A unit to run at `speed` times real time. `watch` sees each of its snapshots."""
 
-    def __init__(
-        self,
-        spec: UnitSpec,
-        speed: float,
-        script: Script | None = None,
-        watch: Callable[[Snapshot], None] | None = None,
-    ) -> None:
-        structlog.contextvars.bind_contextvars(unit=spec.config.name)
-        self._script, self._watch = script, watch
-        self._server_side, self._plant_side = server_credentials(spec), plant_credentials(spec)
-        self._unit, self._settings = Unit(spec, stopwatch=time.perf_counter), Settings(spec)
-        self._period_s, self._journal, self._restored = spec.config.sample_time_s / speed, None, []
-        if spec.config.state_dir:
-            self._journal = (
-                _claim(spec, spec.source.resolve("state_dir", spec.config.state_dir)) / FILE_NAME
-            )
-            with spec.blame("state_dir"):
-                self._restored = restored_commands(
-                    self._journal, spec.config.name, self._settings, self._unit.faults
+    spec: UnitSpec
+    speed: float
+    script: Script | None = None
+    watch: Callable[[Snapshot], None] | None = None
+
+
+class _Station:
+    """One unit, ready to scan. Building it compiles and checks everything, and claims its state."""
+
+    def __init__(self, posting: Posting, state_dir: Path | None) -> None:
+        spec = posting.spec
+        self.name, self._script = spec.config.name, posting.script
+        self._credentials, self._restored, journal = plant_credentials(spec), [], None
+        with structlog.contextvars.bound_contextvars(unit=self.name):
+            self._unit, settings = Unit(spec, stopwatch=time.perf_counter), Settings(spec)
+            if state_dir:
+                journal = _claim(spec, state_dir) / FILE_NAME
+                with spec.blame("state_dir"):
+                    self._restored = restored_commands(
+                        journal, self.name, settings, self._unit.faults
+                    )
+            else:
+                log.info(
+                    "no state_dir: nothing is recorded, and changes last until the service stops"
                 )
-        else:
-            log.info("no state_dir: nothing is recorded, and changes last until the service stops")
+        self.wiring = Wiring(spec.config.sample_time_s / posting.speed, journal)
+        self.member = Member(spec, self._unit.faults, settings, self.wiring, posting.watch)
+
+    async def scan(self, ready: Callable[[], None]) -> None:
+        structlog.contextvars.bind_contextvars(unit=self.name)
+        loop = ScanLoop(self._unit, self.wiring, self._credentials, self._restored, self._script)
+        await loop.run(ready)
+
+
+class Service:
+    """Building it finds bad input, before anything starts."""
+
+    def __init__(self, postings: Sequence[Posting]) -> None:
+        specs = [posting.spec for posting in postings]
+        check_neighbours(specs)
+        self._host = host_of(specs)
+        self._credentials = server_credentials(self._host)
+        self._stations = [*map(_Station, postings, state_dirs(specs))]
 
     def start(self, supervisor: Supervisor, listening: Callable[[], None] | None = None) -> None:
-        unit, wiring = self._unit, Wiring(self._period_s, self._journal)
-
-        async def front(ready: Callable[[], None]) -> None:
-            await Front(
-                unit.spec, unit.faults, self._settings, wiring, self._server_side, self._watch
-            ).run(ready)
-
-        async def scan(ready: Callable[[], None]) -> None:
-            await ScanLoop(unit, wiring, self._plant_side, self._restored, self._script).run(ready)
-
         # The ports come first: a second copy, started by mistake, must never write to the plant.
-        supervisor.start("front", front, OnEnd.RESTART)
+        supervisor.start("front", self._front, OnEnd.RESTART)
         supervisor.await_ready()
         if listening:
             listening()
-        supervisor.start("scan", scan, OnEnd.CARRY_ON)
-        wiring.scan.let_go()
+        for station in self._stations:
+            name = "scan" if len(self._stations) == 1 else f"scan of {station.name}"
+            supervisor.start(name, partial(self._scan, station), OnEnd.CARRY_ON)
+            station.wiring.scan.let_go()
         supervisor.await_ready()
+
+    async def _front(self, ready: Callable[[], None]) -> None:
+        config, members = self._host.config, [station.member for station in self._stations]
+        if len(members) == 1:
+            structlog.contextvars.bind_contextvars(unit=config.name)
+        await Front(config.server, config.http, self._credentials, members).run(ready)
+
+    async def _scan(self, station: _Station, ready: Callable[[], None]) -> None:
+        for other in self._stations:
+            if other is not station:
+                other.wiring.scan.let_go()
+        await station.scan(ready)
 
 
 def _claim(spec: UnitSpec, state_dir: Path) -> Path:

@@ -11,7 +11,7 @@ import structlog
 from asyncua import ua
 from asyncua.common.events import Event
 
-from steadyloop.config.schema import Alarms
+from steadyloop.config.schema import UnitConfig
 from steadyloop.journal.desk import Desk
 from steadyloop.journal.store import AlarmEntry
 from steadyloop.scada.base import BaseServer
@@ -22,6 +22,8 @@ log = structlog.get_logger()
 _IDS, _TYPES = ua.ObjectIds, ua.VariantType
 _ALARM_LINEAGE = (_IDS.AlarmConditionType, _IDS.AcknowledgeableConditionType, _IDS.ConditionType)
 _LONGEST_COMMENT = 1000
+_SEVERITIES = {"ScanStopped": 900, "Shed": 800, "Fallback": 600, "Journal": 500}
+_FAULT_SEVERITY = 700
 
 
 @dataclass
@@ -38,17 +40,18 @@ class _Alarm:
 
 
 class AlarmList:
-    """`severities` names the alarms. Each change of state goes to `desk`."""
+    """One unit's alarms, one for each of `faults` among them. Each change goes to `desk`."""
 
     def __init__(
-        self,
-        server: BaseServer,
-        unit: str,
-        severities: Mapping[str, int],
-        delays: Alarms,
-        desk: Desk | None,
+        self, server: BaseServer, config: UnitConfig, faults: tuple[str, ...], desk: Desk | None
     ) -> None:
-        self._server, self._unit, self._delays, self._desk = server, unit, delays, desk
+        self._server, self._unit, self._delays, self._desk = (
+            server,
+            config.name,
+            config.alarms,
+            desk,
+        )
+        severities = _SEVERITIES | dict.fromkeys(faults, _FAULT_SEVERITY)
         self._alarms = {name: _Alarm(name, severity) for name, severity in severities.items()}
 
     async def build(self, earlier: Mapping[str, AlarmEntry]) -> None:
@@ -123,9 +126,9 @@ class AlarmList:
         await monitoring.announce(
             self._event((_IDS.RefreshStartEventType,), "", 100, now), item, filtered=False
         )
-        for alarm in self._alarms.values():
-            if alarm.event.Retain:
-                await monitoring.announce(alarm.event, item)
+        for event in [*self._server.offer.conditions.values()]:  # those of every unit
+            if event.Retain:
+                await monitoring.announce(event, item)
         await monitoring.announce(
             self._event((_IDS.RefreshEndEventType,), "", 100, now), item, filtered=False
         )
@@ -140,6 +143,7 @@ class AlarmList:
             await subscription.monitored_item_srv.announce(alarm.event)
         log.info(
             "alarm changed",
+            unit=self._unit,
             alarm=alarm.name,
             active=alarm.active,
             acked=alarm.acked,
@@ -175,6 +179,7 @@ class AlarmList:
             event.add_property(name, ua.LocalizedText(words[state]), _TYPES.LocalizedText)
             event.add_property(f"{name}/Id", state, _TYPES.Boolean)
         key = f"{self._unit}.Alarms.{alarm.name}"
+        self._server.offer.conditions[key] = event
         await self._server.publish(
             {f"{key}.Active": alarm.active, f"{key}.Acked": alarm.acked}, when
         )

@@ -109,10 +109,17 @@ class BaseServer:
                 datatype=ua.NodeId(kind),
             )
 
-    async def add_method(self, path: Path, method: Method) -> None:
-        """A method with no arguments."""
-        parent = await self.object(path[:-1])
-        await parent.add_method(self.node_id(path), ua.QualifiedName(path[-1], self._index), None)
+    async def add_method(self, path: Path, method: Method, arguments: Sequence[Any] = ()) -> None:
+        """`arguments` describe to clients what `method` takes."""
+        parent, name = await self.object(path[:-1]), ua.QualifiedName(path[-1], self._index)
+        node = await parent.add_method(self.node_id(path), name, None)
+        if arguments:
+            await node.add_property(
+                self.node_id((*path, "InputArguments")),
+                ua.QualifiedName("InputArguments", 0),
+                [*arguments],
+                datatype=ua.NodeId(ua.ObjectIds.Argument),
+            )
         self.offer.methods[parent.nodeid, self.node_id(path)] = method
 
     async def mark_historizing(self, key: str) -> None:

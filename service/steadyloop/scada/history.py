@@ -3,6 +3,7 @@
 import sqlite3
 import struct
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from asyncua import ua
@@ -23,20 +24,16 @@ class History:
         self._server, self._desk, self._unit, self._keys = server, desk, unit, keys
 
     async def build(self) -> None:
-        self._key_of = {self._server.node_id((self._unit, key)): key for key in self._keys}
+        server = self._server
         for key in self._keys:
-            await self._server.mark_historizing(f"{self._unit}.{key}")
-        self._server.offer.history = self._read
+            await server.mark_historizing(f"{self._unit}.{key}")
+            server.offer.histories[server.node_id((self._unit, key))] = partial(self._read, key)
 
-    async def _read(self, params: Any, node: Any) -> Any:
-        details, key = params.HistoryReadDetails, self._key_of.get(node.NodeId)
+    async def _read(self, key: str, params: Any, node: Any) -> Any:
+        details = params.HistoryReadDetails
         if params.ReleaseContinuationPoints:
             return ua.HistoryReadResult()
-        if (
-            key is None
-            or not isinstance(details, ua.ReadRawModifiedDetails)
-            or details.IsReadModified
-        ):
+        if not isinstance(details, ua.ReadRawModifiedDetails) or details.IsReadModified:
             return _failed("BadHistoryOperationUnsupported")
         start, end = _microseconds(details.StartTime), _microseconds(details.EndTime)
         backwards = start is None or (end is not None and end < start)

@@ -13,8 +13,6 @@ from steadyloop.scan.settings import REQUESTED_MODE, Refusal, Settings
 from steadyloop.scan.snapshot import Snapshot
 from steadyloop.scan.types import Command, Mode
 
-log = structlog.get_logger()
-
 _CODES = ua.StatusCodes
 _REFUSALS = {
     Refusal.UNKNOWN: _CODES.BadNodeIdUnknown,
@@ -27,8 +25,13 @@ class OperatorWrites:
     """`send` queues a numbered command, and says whether there was room. `show` publishes it."""
 
     def __init__(
-        self, settings: Settings, desk: Desk | None, send: Callable[[tuple[int, Command]], bool]
+        self,
+        unit: str,
+        settings: Settings,
+        desk: Desk | None,
+        send: Callable[[tuple[int, Command]], bool],
     ) -> None:
+        self._log = structlog.get_logger(unit=unit)
         self.settings, self._desk, self._send = settings, desk, send
         self.show: Callable[[], Awaitable[None]] | None = None
         self.scanning = True
@@ -48,7 +51,7 @@ class OperatorWrites:
             if manual and self._shed:
                 refusal = Refusal.WRONG_MODE  # it could act hours later, when the unit returns
             if refusal:
-                log.info(
+                self._log.info(
                     "write refused", setting=key, value=value, user=user, cause=refusal.name.lower()
                 )
                 return int(_REFUSALS[refusal])
@@ -79,7 +82,7 @@ class OperatorWrites:
         if not sent:
             return int(_CODES.BadTooManyOperations if durable else _CODES.BadResourceUnavailable)
         self._last_command = number
-        log.info(
+        self._log.info(
             "setting changed" if setting else "method called",
             setting=key,
             was=was,

@@ -42,13 +42,17 @@ class Method:
 
 @dataclass
 class Offer:
-    """What a server offers its clients. Methods are found by (object, method)."""
+    """What a server offers its clients. Methods are found by (object, method).
+
+    `histories` has a reader for each node with a history, and `conditions` each alarm's last event.
+    """
 
     limits: Limits
     writables: dict[Any, Writable] = field(default_factory=dict)
     methods: dict[tuple[Any, Any], Method] = field(default_factory=dict)
     spans: dict[Any, float] = field(default_factory=dict)
-    history: Callable[[Any, Any], Awaitable[Any]] | None = None
+    histories: dict[Any, Callable[[Any, Any], Awaitable[Any]]] = field(default_factory=dict)
+    conditions: dict[str, Any] = field(default_factory=dict)
 
 
 class Session(InternalSession):  # type: ignore[misc]
@@ -96,10 +100,12 @@ class Session(InternalSession):  # type: ignore[misc]
 
     async def history_read(self, params: Any) -> list[Any]:
         self._admit(params.NodesToRead, most=100)
-        if (history := self._offer.history) is None:
-            unsupported = ua.StatusCode(_CODES.BadHistoryOperationUnsupported)
-            return [ua.HistoryReadResult(unsupported) for _ in params.NodesToRead]
-        return [await history(params, node) for node in params.NodesToRead]
+        readers = self._offer.histories
+        unsupported = ua.HistoryReadResult(ua.StatusCode(_CODES.BadHistoryOperationUnsupported))
+        return [
+            await readers[node.NodeId](params, node) if node.NodeId in readers else unsupported
+            for node in params.NodesToRead
+        ]
 
     async def history_update(self, _params: Any) -> Any:
         raise ServiceError(_CODES.BadServiceUnsupported)

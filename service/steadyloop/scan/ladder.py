@@ -37,7 +37,7 @@ class Proposal:
     inputs: Array | None = None
     fallback: str | None = None
     obstacle: str | None = None
-    iterations: int = 0
+    plan: Plan | None = None
     solve_failed: bool = False
     solve_late: bool = False
 
@@ -100,7 +100,7 @@ class Ladder:
             plan, late, self._abandoned = None, True, True
         if plan is not None:
             self._plan, self._plan_age, self._loops_in_charge = plan, 0, False
-            return Proposal(plan.inputs[0], iterations=plan.iterations)
+            return Proposal(plan.inputs[0], plan=plan)
         self._plan_age += 1
         cause = "NMPC missed its deadline" if late else "NMPC found no plan"
         if self._plan and self._plan_age <= min(

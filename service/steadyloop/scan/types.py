@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
+from steadyloop.control.nmpc import Plan
 from steadyloop.control.self_tuner import TunerState
 from steadyloop.diagnosis.classifier import Classification
 from steadyloop.diagnosis.finding import Verdict
@@ -81,6 +82,7 @@ class ScanOutputs:
         values: Each tag's value, NaN if bad. An input's is the command from this scan on.
         substitutes: What stands in for each reading that has only just gone bad.
         proposed: What the controller asks of each input, whether or not it is written.
+        plan: What NMPC means to do from here on, and expects of it, if it solved in this scan.
         iterations: The SQP iterations of this scan's solve.
         solve_failed: Whether NMPC gave no plan; with `solve_late`, because time ran out.
         seconds: The time that each stage took. It has no bearing on the rest.
@@ -95,6 +97,7 @@ class ScanOutputs:
     statuses: Mapping[str, Status]
     estimates: Mapping[str, float]
     proposed: Mapping[str, float]
+    plan: Plan | None
     verdict: Verdict
     classification: Classification | None
     tuner: TunerState | None

@@ -1,7 +1,7 @@
 """Writing results so that a failure loses nothing."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,6 +25,20 @@ def replacing(path: Path, option: str) -> Iterator[Path]:
     finally:
         if not in_place and draft.exists():
             draft.unlink()
+
+
+def distinct_files(results: Mapping[str, Path | None], sources: Iterable[Path]) -> None:
+    """Refuse a result, given by its option, that would overwrite another or one of `sources`."""
+    taken = {os.path.realpath(path): "recorded data or the unit itself" for path in sources}
+    for option, path in results.items():
+        if path and path.is_dir():
+            raise InputError(f"{option}: {path} is a folder; name a file")
+        if path is None or (path.exists() and not path.is_file()):
+            continue
+        if path.name.startswith("journal.sqlite"):
+            raise InputError(f"{option}: {path} would overwrite recorded data")
+        if (other := taken.setdefault(os.path.realpath(path), option)) != option:
+            raise InputError(f"{option}: {path} would overwrite {other}")
 
 
 def as_text(cell: str) -> str:

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 from steadyloop.config.spec import UnitSpec
-from steadyloop.errors import RunError
 from steadyloop.studies.files import as_text, replacing
 from steadyloop.studies.simulate import Step
 
@@ -24,16 +23,10 @@ def trace_file(
         row = (value_of(step) for value_of in columns.values())
         writer.writerow("" if math.isnan(value) else value for value in row)
 
-    failure = None
     with replacing(path, "--out") as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(map(as_text, columns))
-        try:
-            yield add
-        except RunError as error:  # the rows up to a runaway show how it came about
-            failure = error
-    if failure:
-        raise failure
+        yield add
 
 
 def _columns(spec: UnitSpec, simulated: bool) -> dict[str, Callable[[Step], float]]:

@@ -1,1 +1,1 @@
-"""Metrics and health checks over HTTP."""
+"""The live page, metrics and health checks, over HTTP."""

@@ -1,6 +1,7 @@
 """Prometheus metrics, read from the latest snapshot at each scrape."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
@@ -8,19 +9,35 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from steadyloop.config.schema import UnitConfig
+from steadyloop.config.spec import UnitSpec
 from steadyloop.scan.settings import REQUESTED_MODE
 from steadyloop.scan.snapshot import BUCKETS_S, Histogram, Outlook, Snapshot
 from steadyloop.scan.types import Mode
 
 
+class ServiceCollector(Collector):
+    """Joins the units' metrics, since a family may appear only once in a scrape."""
+
+    def __init__(self, units: Sequence[Collector]) -> None:
+        self._units = units
+
+    def collect(self) -> Iterator[Metric]:
+        families: dict[str, Metric] = {}
+        for unit in self._units:
+            for family in unit.collect():
+                if families.setdefault(family.name, family) is not family:
+                    families[family.name].samples += family.samples
+        yield from families.values()
+
+
 class UnitCollector(Collector):
-    def __init__(self, config: UnitConfig, period_s: float, latest: Callable[[], Outlook]) -> None:
-        self._unit, self._classifier = config.name, config.classifier
+    def __init__(self, spec: UnitSpec, period_s: float, latest: Callable[[], Outlook]) -> None:
+        self._spec, self._unit, self._classifier = spec, spec.config.name, spec.config.classifier
         self._period_s, self._latest = period_s, latest
 
     def collect(self) -> Iterator[Metric]:
         yield self._gauge("scan_period_seconds", "Time between scans.", self._period_s)
+        yield self._tags()
         outlook = self._latest()
         yield self._gauges("alarm_active", "1 while the alarm is active.", "alarm", outlook.alarms)
         if snapshot := outlook.snapshot:
@@ -32,6 +49,14 @@ class UnitCollector(Collector):
             yield from self._process(snapshot)
             yield from self._diagnosis(snapshot)
             yield from self._adaptation(snapshot)
+
+    def _tags(self) -> Metric:
+        labels = ["unit", "tag", "group", "engineering_unit", "description"]
+        family = GaugeMetricFamily("steadyloop_tag_info", "What each tag is.", labels=labels)
+        for tag, entry in self._spec.tags.items():
+            group = self._spec.groups[tag]
+            family.add_metric([self._unit, tag, group, entry.unit, entry.description], 1)
+        return family
 
     def _timing(self, snapshot: Snapshot) -> Iterator[Metric]:
         totals = snapshot.totals
@@ -66,6 +91,8 @@ class UnitCollector(Collector):
         )
         yield self._gauges("value", "A tag's value, NaN if bad.", "tag", outputs.values)
         yield self._gauges("estimate", "A measured tag's estimate.", "tag", outputs.estimates)
+        proposed = {tag: outputs.proposed.get(tag, math.nan) for tag in self._spec.inputs}
+        yield self._gauges("proposed", "What the controller asks of an input.", "tag", proposed)
         yield self._gauges("status", "A tag's NE 107 status; 0 is normal.", "tag", outputs.statuses)
         for name, text, label, heads, tail in (
             ("setpoint", "A controlled tag's setpoint.", "tag", ("CV.",), ".Setpoint"),

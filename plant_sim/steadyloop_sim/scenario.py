@@ -8,9 +8,9 @@ from typing import Literal
 from pydantic import Field
 
 from steadyloop.config.checks import unknown
-from steadyloop.config.schema import NotNegative, Positive
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import Problem, Source, Table, read_toml, validated
+from steadyloop.config.values import NotNegative, Positive
 from steadyloop.errors import InputError, suggest
 
 Kind = Literal["stuck", "offset", "local", "bias", "frozen", "bad", "parameter", "setpoint"]

@@ -8,7 +8,16 @@ from typing import Annotated
 import typer
 
 from steadyloop import logs
-from steadyloop.cli import commissioning, export, faults, live, offline, security, uncertainty
+from steadyloop.cli import (
+    commissioning,
+    evaluate,
+    export,
+    faults,
+    live,
+    offline,
+    security,
+    uncertainty,
+)
 from steadyloop.errors import InputError, RunError
 
 app = typer.Typer(
@@ -21,7 +30,8 @@ app = typer.Typer(
 for command in (
     *(live.demo, live.run, live.plant, offline.simulate, offline.replay),
     *(commissioning.init, commissioning.check, commissioning.fit, export.export),
-    *(uncertainty.tune, uncertainty.propagate, security.certificate, security.user),
+    *(uncertainty.tune, uncertainty.propagate, evaluate.evaluate),
+    *(security.certificate, security.user),
 ):
     app.command()(command)
 app.command(context_settings={"ignore_unknown_options": True})(faults.inject)  # -5 is a value

@@ -19,6 +19,8 @@ def problems(config: UnitConfig, model: Model) -> Iterator[Problem]:
     yield from _diagnosis(config, model)
     yield from _uncertainty(config, model)
     yield from _exposure(config)
+    faults = config.diagnosis.fault_names
+    yield from unknown("evaluate.largest", config.evaluate.largest, "a listed fault", faults)
 
 
 def unknown(key: str, names: Iterable[str], kind: str, valid: Collection[str]) -> Iterator[Problem]:

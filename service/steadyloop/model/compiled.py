@@ -39,7 +39,7 @@ def compile_functions(*functions: ca.Function) -> tuple[ca.Function, ...]:
     name = f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
 
     try:
-        return _load(functions, _cache_dir() / name, source, compiler)
+        return _load(functions, cache_dir() / name, source, compiler)
     except OSError as error:
         log.warning("the compiled-code cache cannot be used", cause=str(error))
     except (subprocess.CalledProcessError, RuntimeError) as error:
@@ -53,7 +53,7 @@ def compile_functions(*functions: ca.Function) -> tuple[ca.Function, ...]:
         return functions
 
 
-def _cache_dir() -> Path:
+def cache_dir() -> Path:
     return Path(os.environ.get("STEADYLOOP_CACHE_DIR") or platformdirs.user_cache_dir("steadyloop"))
 
 

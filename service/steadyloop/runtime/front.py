@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import structlog
 
-from steadyloop.config.schema import Http, Server
+from steadyloop.config.connections import Http, Server
 from steadyloop.runtime.unit_front import Member, UnitFront
 from steadyloop.scada.base import BaseServer
 from steadyloop.scada.unit_nodes import NAMESPACE

@@ -8,7 +8,7 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 
-from steadyloop.config.schema import Role
+from steadyloop.config.values import Role
 from steadyloop.errors import InputError
 from steadyloop.security.credentials import Credentials
 

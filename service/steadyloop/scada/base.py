@@ -12,7 +12,8 @@ from asyncua import Server, ua
 from asyncua.common.utils import ServiceError
 from asyncua.server.internal_session import InternalSession
 
-from steadyloop.config.schema import Limits, Role
+from steadyloop.config.connections import Limits
+from steadyloop.config.values import Role
 from steadyloop.errors import InputError
 from steadyloop.scada.access import Gate
 from steadyloop.scada.session import Method, Offer, Session, Writable

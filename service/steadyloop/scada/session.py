@@ -13,7 +13,8 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.server.internal_session import InternalSession
 
-from steadyloop.config.schema import Limits, Role
+from steadyloop.config.connections import Limits
+from steadyloop.config.values import Role
 from steadyloop.scada.access import Caller
 from steadyloop.scada.monitoring import Monitoring
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from steadyloop.config.schema import Classifier
 from steadyloop.config.spec import UnitSpec
+from steadyloop.config.study_tables import Classifier
 from steadyloop.diagnosis.classifier import Levels
 from steadyloop.model.arrays import Array
 from steadyloop.uncertainty.basis import Basis

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from steadyloop.config.schema import Role
 from steadyloop.config.spec import UnitSpec
+from steadyloop.config.values import Role
 from steadyloop.diagnosis.detection import risk_per_scan, thresholds_for
 from steadyloop.scan.types import Command, Mode
 

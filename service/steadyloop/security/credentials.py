@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from steadyloop.config.schema import Secured
+from steadyloop.config.connections import Secured
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import read_text
 from steadyloop.errors import InputError

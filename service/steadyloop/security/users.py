@@ -13,8 +13,8 @@ from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 from pydantic import Field
 
-from steadyloop.config.schema import Name
 from steadyloop.config.toml_file import Source, Table, read_toml, validated
+from steadyloop.config.values import Name
 from steadyloop.errors import InputError
 
 UserRole = Literal["viewer", "operator", "engineer"]

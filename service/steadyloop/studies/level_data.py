@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from steadyloop.config.schema import Classifier
 from steadyloop.config.spec import UnitSpec
+from steadyloop.config.study_tables import Classifier
 from steadyloop.config.toml_file import read_text
 from steadyloop.diagnosis.classifier import Levels
 from steadyloop.errors import InputError, suggest

@@ -26,11 +26,16 @@ class Step:
 
 
 class Simulation:
-    """Iterate over it, once, for a scan at each sample time before the scenario's end."""
+    """Iterate over it, once, for a scan at each sample time before the scenario's end.
 
-    def __init__(self, spec: UnitSpec, scenario: Scenario, seed: int = 0) -> None:
+    A `unit` that has not scanned yet saves building one.
+    """
+
+    def __init__(
+        self, spec: UnitSpec, scenario: Scenario, seed: int = 0, unit: Unit | None = None
+    ) -> None:
         self._sample_time_s = spec.config.sample_time_s
-        self._unit = Unit(spec, stopwatch=time.perf_counter)
+        self._unit = unit or Unit(spec, stopwatch=time.perf_counter)
         self._classified = spec.config.classifier and spec.config.classifier.parameter
         self._plant = Plant(spec, scenario, seed)
         self._operator = Operator(spec, scenario)

@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import minimize
 
-from steadyloop.config.schema import Weights
 from steadyloop.config.spec import UnitSpec
+from steadyloop.config.study_tables import Weights
 from steadyloop.diagnosis.levels import LevelDensities
 from steadyloop.errors import InputError
 from steadyloop.model.arrays import Array

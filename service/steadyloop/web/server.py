@@ -8,7 +8,7 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.aiohttp import make_aiohttp_handler
 
-from steadyloop.config.schema import Http
+from steadyloop.config.connections import Http
 from steadyloop.display.pages import POLICY, asset, live_page
 from steadyloop.errors import InputError, suggest
 from steadyloop.scan.snapshot import Outlook

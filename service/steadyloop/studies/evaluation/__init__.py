@@ -1,0 +1,1 @@
+"""Fault campaigns: what to run, running it anywhere, and what the runs show."""

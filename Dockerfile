@@ -9,11 +9,11 @@ RUN apt-get update \
     && useradd --uid 10001 --no-create-home steadyloop \
     && install -d -o steadyloop -g steadyloop /var/lib/steadyloop /var/cache/steadyloop
 
-COPY pyproject.toml README.md /src/
+COPY pyproject.toml README.md deploy/constraints.txt /src/
 COPY service /src/service
 COPY plant_sim /src/plant_sim
 COPY config /src/config
-RUN pip install --no-cache-dir /src
+RUN pip install --no-cache-dir --constraint /src/constraints.txt /src
 
 USER 10001:10001
 WORKDIR /var/lib/steadyloop

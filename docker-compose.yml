@@ -22,7 +22,6 @@ services:
       - plant
       - ${UNIT:-quadtank}
       - --demo
-      - --wait
       - --set=plant.endpoint=opc.tcp://0.0.0.0:4841
     ports: ["127.0.0.1:4841:4841"]
     healthcheck:

@@ -11,11 +11,11 @@ from grafana_foundation_sdk.models import common as kinds
 from grafana_foundation_sdk.models import dashboard as model
 
 from panels import AMBER, GREY, QUIET, RED, SOURCE, Query, figure, timeline, trend
+from steadyloop.scan.types import Mode
 
 MODES = {
-    **{i: (name, GREY) for i, name in enumerate(("Monitor", "Shadow", "Manual", "Auto"))},
-    4: ("Fallback", AMBER),
-    5: ("Shed", RED),
+    mode.value: (mode.label, {Mode.FALLBACK: AMBER, Mode.SHED: RED}.get(mode, GREY))
+    for mode in Mode
 }
 LINK = {0: ("No data", RED), 1: ("Connected", GREY)}
 FAULTS = {0: ("Clear", QUIET), 1: ("Suspected", "#e0a10070"), 2: ("FAULT", AMBER)}
@@ -53,8 +53,12 @@ def overview() -> dashboard.Dashboard:
         ("value", "Reading", GREY),
         ("estimate", "Estimate", "text"),
         ("setpoint", "Setpoint", "text", DASHED),
-        *limits,
     )
+    for end in ("low", "high"):
+        limit = f'steadyloop_limit_{end}{{tag=~"$cv"}}'
+        # 0 / 0 leaves a gap. A limit at the end of its range is none, and would flatten the trend.
+        expr = f"{limit} + 0 / ({limit} != bool steadyloop_range_{end})"
+        controlled.append(Query(expr, f"{end.capitalize()} limit", GREY, DOTTED))
     inputs = of("mv", ("value", "Command", "text"), ("proposed", "Proposed", GREY, DASHED), *limits)
     for panel in (
         figure("Mode", "steadyloop_mode", "The actual mode.", MODES),

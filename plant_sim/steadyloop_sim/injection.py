@@ -105,17 +105,16 @@ async def _call(spec: UnitSpec, method: str, *arguments: str | float) -> str:
     try:
         async with Client(plant.endpoint, timeout=max(plant.timeout_s, 5.0)) as client:
             index = await client.get_namespace_index(plant.namespace)
-            folder, called, faults = (
-                client.get_node(ua.NodeId(name, index))
-                for name in (_FOLDER, f"{_FOLDER}.{method}", f"{_FOLDER}.Faults")
+            folder, called, unit, faults = (
+                client.get_node(ua.NodeId(f"{_FOLDER}{leaf}", index))
+                for leaf in ("", f".{method}", ".Unit", ".Faults")
             )
-            await called.read_browse_name()  # a real PLC is sent no call
-            await folder.call_method(called.nodeid, *arguments)
-            return str(await faults.read_value() or "")
+            running = await unit.read_value()  # so that a real PLC is sent no call
+            if running == spec.config.name:
+                await folder.call_method(called.nodeid, *arguments)
+                return str(await faults.read_value() or "")
     except ua.uaerrors.BadInvalidArgument as error:
-        raise InputError(
-            f"the simulator at {plant.endpoint} refused this; is it running {spec.config.name!r}?"
-        ) from error
+        raise InputError(f"the simulator at {plant.endpoint} refused this; see its log") from error
     except (ValueError, ua.UaError) as error:
         raise RunError(f"the server at {plant.endpoint} is not steadyloop's simulator") from error
     except OSError as error:
@@ -123,3 +122,6 @@ async def _call(spec: UnitSpec, method: str, *arguments: str | float) -> str:
             f"no simulator answers at {plant.endpoint}; start `steadyloop demo` or "
             "`steadyloop plant`, or give --set plant.endpoint=opc.tcp://HOST:PORT"
         ) from error
+    raise InputError(
+        f"the simulator at {plant.endpoint} runs {running!r}, not {spec.config.name!r}"
+    )

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import structlog
 from asyncua import ua
@@ -23,6 +23,9 @@ log = structlog.get_logger()
 _LONGEST_TICK_S = 0.25
 _SHORTEST_WATCHDOG_S = 0.5
 
+Start = Literal["now", "read", "beat"]
+"""When plant time starts: at once, with a client's first read, or with the first heartbeat."""
+
 
 class PlantServer:
     """Plant time runs at `speed` times real time, and each read or write sees it as it is then.
@@ -31,7 +34,7 @@ class PlantServer:
     `simulator.watchdog_scans`, the inputs hold, and writes to them are refused until it moves.
     """
 
-    def __init__(self, spec: UnitSpec, plant: Plant, speed: float, wait: bool = False) -> None:
+    def __init__(self, spec: UnitSpec, plant: Plant, speed: float, start: Start = "now") -> None:
         self._spec, self._plant, self._speed = spec, plant, speed
         self._period_s = spec.config.sample_time_s / speed
         self._patience_s = max(
@@ -44,7 +47,7 @@ class PlantServer:
             spec.config.plant.endpoint,
             anonymous="operator",
         )
-        self._wait = wait
+        self._start = start
         self._started: float | None = None
         self._heartbeat = 0
         self._last_beat = math.inf
@@ -54,7 +57,7 @@ class PlantServer:
         """Run until cancelled."""
         await self._build()
         async with self._server.listening():
-            if not self._wait:
+            if self._start == "now":
                 self._started = time.monotonic()
             log.info("plant is up", endpoint=self._spec.config.plant.endpoint, speed=self._speed)
             ready()
@@ -74,13 +77,17 @@ class PlantServer:
         await server.add_variable(("Simulator", "Time"), ua.VariantType.Double)
         for tag in self._spec.inputs:
             await server.add_variable(("Simulator", "Cascade", tag), ua.VariantType.Boolean)
-        await server.add_variable(("Simulator", "Faults"), ua.VariantType.String)
+        for name in ("Unit", "Faults"):
+            await server.add_variable(("Simulator", name), ua.VariantType.String)
+        await server.publish({"Simulator.Unit": self._spec.config.name}, datetime.now(UTC))
         await add_fault_methods(server, self._spec, self._plant, self._catch_up)
         await self._publish()
         server.raw.subscribe_server_callback(CallbackType.PreRead, self._before_read)
 
     async def _before_read(self, event: Any, _dispatcher: Any) -> None:
         if event.is_external:
+            if self._start == "read":
+                self._started = self._started or time.monotonic()
             await self._publish()
 
     async def _publish(self) -> None:

@@ -3,10 +3,12 @@
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
 
 from steadyloop.config.spec import load_unit
 from support.processes import program
@@ -50,6 +52,13 @@ def test_containers_are_pinned_checked_and_published_on_loopback_alone():
         assert re.search(r":v?\d+\.\d+\.\d+", image)
         assert service["healthcheck"]["test"]
         assert all(port.startswith("127.0.0.1:") for port in service["ports"])
+
+
+def test_the_images_pins_cover_every_dependency():
+    lines = (ROOT / "deploy/constraints.txt").read_text().splitlines()[1:]
+    pins = dict(line.split("==") for line in lines)
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert [r for r in map(Requirement, needs) if pins[r.name] not in r.specifier] == []
 
 
 def test_grafana_is_given_its_source_its_dashboards_and_a_home():

@@ -45,7 +45,7 @@ async def test_the_tag_list_is_what_the_running_service_has(site, tmp_path):
 def test_the_nodeset_meets_its_schema_and_loads_in_another_stack(processes, tmp_path):
     require_node()
     assert cli("export", "tclab", marked_up(tmp_path), cwd=tmp_path).returncode == 0
-    xml, tags = tmp_path / "tclab-nodes.xml", tags_in(tmp_path / "tclab-tags.csv")
+    xml, tags = tmp_path / "steadyloop-nodes.xml", tags_in(tmp_path / "steadyloop-tags.csv")
     schema = NODE_SCRIPTS / "node_modules/node-opcua-nodesets/nodesets/UANodeSet.xsd"
     xmlschema.validate(xml, schema, allow="local")
     node = processes.node("nodeset.js", xml)

@@ -36,8 +36,8 @@ async def test_a_client_breaks_and_mends_the_plant_by_its_methods(site):
         await call("ClearFaults", "")
         assert await plc.read("H1") == pytest.approx(12.26, abs=0.2)
 
-        other = cli("inject", "mill", "stuck", "MIW", *site.options)
-        assert (other.returncode, "is it running 'mill'?" in other.stderr) == (2, True)
+        other = cli("clear", "mill", *site.options)
+        assert (other.returncode, "runs 'quadtank', not 'mill'" in other.stderr) == (2, True)
 
 
 async def test_the_commands_tell_a_missing_simulator_from_another_server(site):

@@ -70,11 +70,15 @@ async def test_units_share_the_ports_and_none_holds_up_another(site, processes):
         ('name = "b"', "", "'quadtank' writes v1 at"),
         ('name = "b"\nstart_mode = "shadow"\nhttp.port = 2', "quadtank:http.port=1", "share one"),
         ('name = "b"\nstart_mode = "shadow"\nserver.anonymous = "none"', "", "server.anonymous"),
+        ('name = "b"', "b:plant.endpoint=opc.tcp://LOCALHOST:{port}/", "'quadtank' writes v1"),
         ('name = "b"', "c:plant.timeout_s=1", "no unit is 'c'"),
     ],
 )
 def test_units_that_cannot_share_a_service_are_refused(site, tmp_path, second, option, cause):
     (tmp_path / "b.toml").write_text(f'extends = "quadtank"\n{second}')
-    options = [*site.options[:2], *([f"--set={option}"] if option else [])]
+    options = [
+        *site.options[:2],
+        *([f"--set={option.format(port=site.plant_port)}"] if option else []),
+    ]
     done = cli("run", "quadtank", tmp_path / "b.toml", *options)
     assert (done.returncode, cause in done.stderr) == (2, True)

@@ -22,7 +22,9 @@ async def test_an_injected_fault_appears_on_the_page_and_goes_once_cleared(site)
         assert (len(level["Predicted"]), len(pump["Planned"]), pump["Limits"][0]) == (21, 20, 6)
 
         assert site.command("inject", "parameter", "a2", "0.07").returncode == 0
-        await expect(faults.locator(".warning")).to_contain_text("a2 has changed from 0.057 to 0.0")
+        await expect(faults.locator(".warning")).to_contain_text(
+            "tank 2 (a2) has changed from 0.057 to 0.0"
+        )
         await expect(faults).to_contain_text("the threshold is 5.0%")
         assert site.command("clear").stdout == "No fault is in effect.\n"
         await expect(faults.locator(".warning")).to_have_count(0)

@@ -27,8 +27,9 @@ def export(
 
     specs = load_units(units, overrides)
     if not (nodeset or tags):
-        nodeset = result_path(None, specs[0].config.name, "nodes").with_suffix(".xml")
-        tags = result_path(None, specs[0].config.name, "tags").with_suffix(".csv")
+        name = specs[0].config.name if len(specs) == 1 else "steadyloop"
+        nodeset = result_path(None, name, "nodes").with_suffix(".xml")
+        tags = result_path(None, name, "tags").with_suffix(".csv")
     distinct_files(
         {"--nodeset": nodeset, "--tags": tags}, [f for spec in specs for f in spec.files]
     )

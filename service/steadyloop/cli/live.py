@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from steadyloop_sim.scenario import Scenario
 
 DemoOption = Annotated[
-    bool, typer.Option("--demo", help="Take the demo's scenario and speed as the defaults.")
+    bool, typer.Option("--demo", help="Be one half of the demo, with its scenario and speed.")
 ]
 
 
@@ -45,7 +45,8 @@ def demo(
         narrator = Narrator(spec, events, speed)
         service = Service([Posting(spec, speed, Operator(spec, events).commands, narrator.report)])
         wait = spec.config.start_mode in ("auto", "manual") and spec.config.plant.use_heartbeat
-        supervisor.start("plant", PlantServer(spec, Plant(spec, events, seed), speed, wait).serve)
+        simulator = PlantServer(spec, Plant(spec, events, seed), speed, "beat" if wait else "now")
+        supervisor.start("plant", simulator.serve)
         service.start(supervisor, narrator.introduce)
         supervisor.watch()
 
@@ -68,7 +69,7 @@ def run(
     def posting(spec: "UnitSpec") -> Posting:
         scripted = scenario or demo
         script = Operator(spec, _scenario(spec, scenario, demo)).commands if scripted else None
-        return Posting(spec, _speed(spec, speed, demo), script)
+        return Posting(spec, _speed(spec, speed, demo), script, fresh_plant=demo)
 
     with Supervisor() as supervisor:
         Service([*map(posting, load_units(units, overrides))]).start(supervisor)
@@ -90,11 +91,12 @@ def plant(
     from steadyloop.config.spec import load_unit
     from steadyloop.runtime.supervisor import run_alone
     from steadyloop_sim.plant import Plant
-    from steadyloop_sim.server import PlantServer
+    from steadyloop_sim.server import PlantServer, Start
 
     spec = load_unit(unit, overrides or ())
     simulated = Plant(spec, _scenario(spec, scenario, demo), seed)
-    run_alone(PlantServer(spec, simulated, _speed(spec, speed, demo), wait).serve)
+    start: Start = "beat" if wait else "read" if demo else "now"
+    run_alone(PlantServer(spec, simulated, _speed(spec, speed, demo), start).serve)
 
 
 def _scenario(spec: "UnitSpec", name: str | None, demo: bool) -> "Scenario":

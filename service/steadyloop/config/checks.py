@@ -19,6 +19,7 @@ def problems(config: UnitConfig, model: Model) -> Iterator[Problem]:
     yield from _diagnosis(config, model)
     yield from _uncertainty(config, model)
     yield from _exposure(config)
+    yield from unknown("descriptions", config.descriptions, "a parameter", model.parameters)
     faults = config.diagnosis.fault_names
     yield from unknown("evaluate.largest", config.evaluate.largest, "a listed fault", faults)
 

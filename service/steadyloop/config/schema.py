@@ -203,6 +203,7 @@ class UnitConfig(Table):
     alarms: Alarms = Alarms()
     journal: Journal = Journal()
     parameters: dict[str, float] = Field(default_factory=dict)
+    descriptions: dict[str, str] = Field(default_factory=dict)
     measurements: Annotated[dict[Name, Measurement], Field(min_length=1)]
     disturbances: dict[Name, Disturbance] = Field(default_factory=dict)
     inputs: dict[Name, Input]

@@ -14,6 +14,7 @@ Role = Literal[
     "value",
     "held",
     "reading",
+    "band",
     "truth",
     "setpoint",
     "limit",
@@ -95,6 +96,11 @@ class Section:
     charts: Sequence[Chart] = ()
     notes: Sequence[str] = ()
     grid: Grid | None = None
+
+
+def reading_role(points: int, samples: float) -> Role:
+    """Dots, unless the readings were thinned to their extremes, which only a line fills in."""
+    return "band" if samples > 1.5 * points else "reading"
 
 
 def time_unit(span_s: float) -> tuple[str, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.diagnosis.finding import UNANTICIPATED
-from steadyloop.display.chart import Chart, Line, Role, Section, time_unit, title_of
+from steadyloop.display.chart import Chart, Line, Role, Section, reading_role, time_unit, title_of
 from steadyloop.display.wording import duration, tag_alert
 from steadyloop.model.arrays import Array
 from steadyloop.scan.readout import readout
@@ -64,6 +64,7 @@ class Trends:
         self._spec, self._faults, self._now = columns.spec, columns.faults, now
         self._column = dict(zip(columns.keys, table.T, strict=True))
         times, dt = self._column[_TIME], self._spec.config.sample_time_s
+        self._reading = reading_role(len(times), (times[-1] - times[0]) / dt)
         name, unit_s = time_unit(window_s if now else times[-1])
         self._x = (times - times[-1] if now else times) / unit_s
         self._label = f"Plant time, in {name} from {'the last scan' if now else 'the start'}"
@@ -103,7 +104,7 @@ class Trends:
     def _measured(self, tag: str) -> Chart:
         key, entry = f"{self._spec.groups[tag]}.{tag}", self._spec.tags[tag]
         lines = [
-            self._line("Reading", "reading", f"{key}.Value"),
+            self._line("Reading", self._reading, f"{key}.Value"),
             self._line("True value", "truth", f"{key}.True"),
             self._line("Estimate", "value", f"{key}.Estimate"),
             self._onwards("Setpoint", "setpoint", f"{key}.Setpoint"),

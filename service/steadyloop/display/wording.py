@@ -31,11 +31,14 @@ def fault_sentence(spec: UnitSpec, fault: str, size: float, nominal: float | Non
     if kind == "change":
         was = spec.parameters.get(target, math.nan) if nominal is None else nominal
         share = f" ({size / was - 1:+.0%})" if was else ""
-        return f"The parameter {target} has changed from {was:.3g} to {size:.3g}{share}."
+        about = spec.config.descriptions.get(target)
+        subject = f"{about} ({target})" if about else f"The parameter {target}"
+        return f"{subject} has changed from {was:.3g} to {size:.3g}{share}."
     entry = spec.tags.get(target)
     name = f"{target} ({entry.description})" if entry and entry.description else target
     unit = f" {entry.unit}" if entry and entry.unit else ""
     if kind == "stuck":
+        size = min(max(size, entry.range[0]), entry.range[1]) if entry else size
         return f"The actuator {name} is stuck at {size:.3g}{unit}."
     amount = f"{abs(size):.3g}{unit}"
     if kind == "bias":

@@ -1,13 +1,15 @@
 """What several units in one service must share, and what they must not."""
 
 import os
+import socket
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import combinations
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import structlog
 
@@ -22,7 +24,7 @@ def check_neighbours(specs: Sequence[UnitSpec]) -> None:
     """Refuse two units that would start by moving the same input."""
     for first, second in combinations(specs, 2):
         ours, theirs = second.config, first.config
-        if ours.plant.endpoint != theirs.plant.endpoint:
+        if not _same_server(ours.plant.endpoint, theirs.plant.endpoint):
             continue
         taken = written_nodes(first).values()
         shared = [tag for tag, node in written_nodes(second).items() if node in taken]
@@ -37,6 +39,23 @@ def check_neighbours(specs: Sequence[UnitSpec]) -> None:
             log.warning(
                 "two units may write the same nodes", units=[theirs.name, ours.name], tags=shared
             )
+
+
+def _same_server(*endpoints: str) -> bool:
+    one, other = map(urlsplit, endpoints)
+    if one.port != other.port or one.path.rstrip("/") != other.path.rstrip("/"):
+        return False
+    return one.hostname == other.hostname or bool(
+        _addresses(one.hostname) & _addresses(other.hostname)
+    )
+
+
+@cache
+def _addresses(host: str | None) -> set[object]:
+    try:
+        return {found[4][0] for found in socket.getaddrinfo(host, None)}
+    except (OSError, UnicodeError):
+        return set()
 
 
 def host_of(specs: Sequence[UnitSpec]) -> UnitSpec:

@@ -30,12 +30,16 @@ _LOCK_PATIENCE_S = 3.0  # the processes of a service that was killed take a mome
 
 @dataclass(frozen=True)
 class Posting:
-    """A unit to run at `speed` times real time. `watch` sees each of its snapshots."""
+    """A unit to run at `speed` times real time. `watch` sees each of its snapshots.
+
+    A `fresh_plant` starts anew with the service, so the journal's faults no longer stand.
+    """
 
     spec: UnitSpec
     speed: float
     script: Script | None = None
     watch: Callable[[Snapshot], None] | None = None
+    fresh_plant: bool = False
 
 
 class _Station:
@@ -49,10 +53,9 @@ class _Station:
             self._unit, settings = Unit(spec, stopwatch=time.perf_counter), Settings(spec)
             if state_dir:
                 journal = _claim(spec, state_dir) / FILE_NAME
+                faults = () if posting.fresh_plant else self._unit.faults
                 with spec.blame("state_dir"):
-                    self._restored = restored_commands(
-                        journal, self.name, settings, self._unit.faults
-                    )
+                    self._restored = restored_commands(journal, self.name, settings, faults)
             else:
                 log.info(
                     "no state_dir: nothing is recorded, and changes last until the service stops"

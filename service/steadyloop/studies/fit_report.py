@@ -6,7 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from steadyloop.config.spec import UnitSpec
-from steadyloop.display.chart import Chart, Grid, Line, Role, Section, time_unit, title_of
+from steadyloop.display.chart import (
+    Chart,
+    Grid,
+    Line,
+    Role,
+    Section,
+    reading_role,
+    time_unit,
+    title_of,
+)
 from steadyloop.display.scan_store import thinned
 from steadyloop.model.arrays import Array
 from steadyloop.studies.fit import Fitted
@@ -40,7 +49,11 @@ def fit_charts(spec: UnitSpec, fitted: Fitted) -> list[Section]:
     unit, unit_s = time_unit(times[-1])
 
     def line(name: str, role: Role, values: Array) -> Line:
-        return Line(name, role, *thinned(np.c_[times / unit_s, values][np.isfinite(values)]).T)
+        known = np.c_[times / unit_s, values][np.isfinite(values)]
+        kept = thinned(known)
+        return Line(
+            name, reading_role(len(kept), len(known)) if role == "reading" else role, *kept.T
+        )
 
     def chart(title: str, *lines: Line) -> Chart:
         label = f"Time in the data used, in {unit}"

@@ -4,6 +4,20 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.display.chart import Chart, Grid, Line, Section, title_of
 from steadyloop.studies.tune import JointTuning, Trial
 
+_MEANINGS = {
+    "Kp": "Gain",
+    "tau_i_s": "Integral time, s",
+    "setpoint": "Setpoint",
+    "cost": "Weighted sum, minimised",
+    "quality": "Distance from the target",
+    "quality_variability": "Controlled tag's sd",
+    "operating_cost": "Input above its low limit",
+    "input_variability": "Input's sd",
+    "overlap": "Of the levels' densities",
+    "best_rate": "Share named by one reading",
+    "slowest_s": "Slowest time constant, s",
+}
+
 
 def trial_figures(trial: Trial) -> dict[str, float]:
     return {
@@ -21,10 +35,10 @@ def tune_tables(study: JointTuning, best: Trial) -> list[Section]:
     levels, before, after = study.levels, trial_figures(study.start), trial_figures(best)
     calibrated = zip(levels.names, levels.means, levels.spreads, strict=True)
     rows = [[f"{value:.4g}" for value in row] for row in calibrated]
-    figures = [[name, f"{before[name]:.5g}", f"{after[name]:.5g}"] for name in before]
+    figures = [[n, _MEANINGS[n], f"{before[n]:.5g}", f"{after[n]:.5g}"] for n in before]
     return [
         Section("Levels", grid=Grid(["Level", "Calibrated mean", "Spread"], rows)),
-        Section("Tuning", grid=Grid(["Figure", "Before", "After"], figures)),
+        Section("Tuning", grid=Grid(["Figure", "Meaning", "Before", "After"], figures)),
     ]
 
 

@@ -38,6 +38,9 @@ class UnitCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield self._gauge("scan_period_seconds", "Time between scans.", self._period_s)
         yield self._tags()
+        for i, end in enumerate(("low", "high")):
+            ends = {tag: entry.range[i] for tag, entry in self._spec.tags.items()}
+            yield self._gauges(f"range_{end}", f"The {end} end of a tag's range.", "tag", ends)
         outlook = self._latest()
         yield self._gauges("alarm_active", "1 while the alarm is active.", "alarm", outlook.alarms)
         if snapshot := outlook.snapshot:

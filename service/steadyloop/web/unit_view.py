@@ -79,9 +79,14 @@ class UnitView:
             return state | {"faults": [], "timing": [], "budget_used": 0.0, "sections": []}
         table = thinned(self._rows.last(scans), _MOST_POINTS)
         trends = Trends(self._columns, table, snapshot.outputs, scans * dt)
+        faults = [*self._problems(snapshot)]
+        if state["stale"]:
+            faults.insert(
+                0, _say("Unknown", "Any below stood when the data stopped." * bool(faults))
+            )
         return state | {
-            "faults": [*self._problems(snapshot)] or [self._all_clear(snapshot)],
-            "timing": [self._timing(snapshot)],
+            "faults": faults or [self._all_clear(snapshot)],
+            "timing": [_say("No scan", "") if outlook.stopped else self._timing(snapshot)],
             "budget_used": snapshot.totals.duration.latest / self.period_s,
             "sections": [
                 {"title": section.title, "charts": [chart.as_dict() for chart in section.charts]}
@@ -111,12 +116,12 @@ class UnitView:
                 nominal = outputs.settings.get(f"Parameters.{fault.removesuffix('_change')}")
                 sentence = fault_sentence(self.spec, fault, finding.magnitude, nominal)
                 evidence = evidence_sentence(self.spec, fault, finding)
+                if fault.endswith("_stuck") and self.spec.config.fault_tolerance:
+                    evidence += " It is no longer moved, so after a repair, clear it from SCADA."
                 yield _say(sentence, f"{fault}: {evidence}", "warning")
 
     def _all_clear(self, snapshot: Snapshot) -> Statement:
         outputs, classifier = snapshot.outputs, self.spec.config.classifier
-        if not snapshot.connected:
-            return _say("Unknown", "Diagnosis needs data from the plant.")
         if outputs.verdict.investigating:
             return _say("None named", "A deviation is being checked.")
         watched = len(outputs.verdict.findings)

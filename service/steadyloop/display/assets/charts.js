@@ -6,6 +6,7 @@ const ROLES = {
   value: { color: "#1f2124", width: 1.5, dash: "solid" },
   held: { color: "#1f2124", width: 1.5, dash: "solid", shape: "hv" },
   reading: { color: "#8d9298", width: 3, dots: true },
+  band: { color: "#b9bdc1", width: 1, dash: "solid" },
   truth: { color: "#a9adb2", width: 4, dash: "solid" },
   setpoint: { color: "#3c4045", width: 1.2, dash: "dash", shape: "hv" },
   limit: { color: "#6d7278", width: 1, dash: "dashdot", shape: "hv" },

@@ -59,6 +59,7 @@ function showStaleness() {
   const banner = { hidden: !cause, className: "alarm", textContent: cause ? `Stale data. ${cause}` : "" };
   Object.assign(byId("stale"), banner);
   document.body.classList.toggle("stale", Boolean(cause));
+  document.body.classList.toggle("silent", silence > PATIENCE_MS);
 }
 
 async function fetchState() {

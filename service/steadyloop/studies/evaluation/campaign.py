@@ -75,7 +75,9 @@ class Campaign:
         count = self._config.healthy_runs if truth == HEALTHY else self._config.repeats
         cases = [self._case(truth, rung, repeat, False) for repeat in range(count)]
         if rung == 0 and truth in self._faults:
-            cases += [Case.model_validate(case.model_dump() | {"tolerant": False}) for case in cases]
+            cases += [
+                Case.model_validate(case.model_dump() | {"tolerant": False}) for case in cases
+            ]
         if rung == 0 and self._config.mismatch and self._leeway:
             cases += [self._case(truth, rung, repeat, True) for repeat in range(count)]
         return cases

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc_kernels import Horizon, NmpcKernels
+from steadyloop.control.nmpc_shortcut import Shortcut
 from steadyloop.control.qp import BoxQp, Rows
 from steadyloop.model.arrays import Array
 from steadyloop.model.compiled import compile_functions
@@ -29,6 +30,7 @@ from steadyloop.model.process import Process
 _REGULARISATION = 1e-8
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_STEP = 1e-4
+_MARGIN = 1e-6  # of a span
 _FAINT = 1e-4  # of the most influence that an input has had
 _USABLE_DEFECT = 1e-2  # of a state's scale
 
@@ -49,8 +51,7 @@ class Objective:
     input_linear_weight: Array
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """The inputs to apply at each step, and the controlled variables expected after it."""
 
     inputs: Array
@@ -84,7 +85,7 @@ class Nmpc:
         self._horizon, self._max_iterations, self._tolerance = horizon, max_iterations, tolerance
         self._span = process.input_high - process.input_low
         self._y_span = process.y_span[controlled]
-        shift, linearise, condense, attempt = compile_functions(
+        shift, linearise, condense, attempt, advance = compile_functions(
             *NmpcKernels(process, controlled, horizon).functions
         )
         self._shift = Kernel(shift)
@@ -92,6 +93,8 @@ class Nmpc:
         self._condense = Kernel(condense, self._linearise.arrays)
         self._attempt = Kernel(attempt, self._condense.arrays)
         a = self._arrays = self._attempt.arrays
+        self._shortcut = Shortcut(self._shift, self._linearise, Kernel(advance, a), tolerance)
+        self._offsets = a["w"][: len(self._span)]
 
         n = len(self._span) * horizon.moves
         a["move_selector"].flat[:] = np.eye(horizon.moves)[horizon.move_of_step]
@@ -129,6 +132,7 @@ class Nmpc:
         for name, value in values.items():
             a[name].flat[:] = value
         self.limit(limits)
+        self._shortcut.forget()
         moves = np.tile(a["move_weight"], horizon.moves)
         held = np.outer(np.bincount(horizon.move_of_step), a["target_weight"]).ravel()
         self._input_hessian = 2 * (self._differences.T * moves) @ self._differences + np.diag(
@@ -144,6 +148,7 @@ class Nmpc:
     def forget(self) -> None:
         """Drop all that earlier solves have left behind."""
         self._warm = False
+        self._shortcut.forget()
         self._faint = np.full(len(self._span), 1e-20)
 
     def solve(self, x: Array, w: Array, now: Array) -> Plan | None:
@@ -156,7 +161,9 @@ class Nmpc:
         a["x0"][:] = x
         a["u_now"][:] = now
         a["w"][:] = w
-        a["w"][: len(now)] -= now
+        self._offsets -= now
+        if self._shortcut.solve():
+            return Plan(self._inputs.copy(), self._outputs.copy(), 2, True)
         plan = self._iterate() if self._warm else None
         # Staying put is a safe guess for any plant; simulating an unstable one is not.
         plan = plan or self._start_from(now / self._span)
@@ -165,7 +172,14 @@ class Nmpc:
             np.fmax(self._faint, _FAINT * a["influence"], out=self._faint)
             if (faint := a["influence"] < self._faint).any():
                 return self._escape(plan, faint)
+            if plan.converged and plan.iterations == 1 and self._is_free():
+                self._shortcut.offer(self._hessian)
         return plan
+
+    def _is_free(self) -> bool:
+        """Whether the last QP's solution lay inside its bounds."""
+        a = self._arrays
+        return bool(((a["dz_low"] + _MARGIN < a["dz"]) & (a["dz"] + _MARGIN < a["dz_high"])).all())
 
     def _start_from(self, z: Array) -> Plan | None:
         a, horizon = self._arrays, self._horizon

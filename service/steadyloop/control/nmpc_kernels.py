@@ -33,7 +33,10 @@ class Horizon:
 
 
 class NmpcKernels:
-    """Builds `shift`, `linearise`, `condense` and `attempt`, which share arrays by name."""
+    """Builds `shift`, `linearise`, `condense`, `attempt` and `advance`.
+
+    They share arrays by name.
+    """
 
     def __init__(self, process: Process, controlled: list[int], horizon: Horizon) -> None:
         self._process, self._controlled, self._horizon = process, controlled, horizon
@@ -61,7 +64,13 @@ class NmpcKernels:
         }
         self._symbols = {name: ca.MX.sym(name, *shape) for name, shape in shapes.items()}
         self._z_now = self._symbols["u_now"] / self._span
-        self.functions = (self._shift(), self._linearise(), self._condense(), self._attempt())
+        self.functions = (
+            self._shift(),
+            self._linearise(),
+            self._condense(),
+            self._attempt(),
+            self._advance(),
+        )
 
     def _function(self, name: str, outputs: dict[str, ca.MX]) -> ca.Function:
         used = ca.veccat(*outputs.values())
@@ -232,6 +241,28 @@ class NmpcKernels:
                 "cost": cost,
                 "next_penalty": penalty,
                 "verdict": verdict,
+            },
+        )
+
+    def _advance(self) -> ca.Function:
+        """Take dz. `progress` is its size, the defect before it, and 1 if no limit binds."""
+        s = self._symbols
+        z, nodes = self._split(s["iterate"])
+        dz = s["dz"].reshape((self._nu, -1))
+        dx, dy = self._propagate(s["slopes"], s["defects"], self._per_step(dz))
+        z, y = z + dz, s["y"] + dy
+        within = ca.veccat(  # a NaN fails each of these
+            (s["z_low"] < z) * (z < s["z_high"]) * (ca.fabs(self._moves(z)) <= s["max_move"]),
+            ca.fabs(s["limit_weight"] * self._outside(y)) + 0 * y <= 0,
+        )
+        defect = ca.norm_inf(s["defects"] / ca.DM(self._process.x_scale))
+        return self._function(
+            "advance",
+            {
+                "ahead": ca.veccat(z, nodes + dx),
+                "u_plan": self._per_step(z) * self._span,
+                "y_plan": y,
+                "progress": ca.vertcat(ca.norm_inf(dz), defect, ca.mmin(within)),
             },
         )
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +30,7 @@ def too_late(_solve: Callable[[], Plan | None]) -> Plan | None:
     raise SolveLate
 
 
-@dataclass(frozen=True, slots=True)
-class Proposal:
+class Proposal(NamedTuple):
     """Inputs to apply, or the `obstacle` to having any. `fallback` says why they are PI's."""
 
     inputs: Array | None = None
@@ -108,10 +107,10 @@ class Ladder:
         ):
             proposal = Proposal(self._plan.inputs[self._plan_age])
         elif self._loops:
-            proposal = replace(self._by_loops(picture, now), fallback=cause)
+            proposal = self._by_loops(picture, now)._replace(fallback=cause)
         else:
             proposal = Proposal(obstacle=f"{cause}, and there are no PI loops")
-        return replace(proposal, solve_failed=True, solve_late=late)
+        return proposal._replace(solve_failed=True, solve_late=late)
 
     def stand_by(self) -> None:
         """This scan's proposal was not applied, so the next starts from the plant's read-back."""

@@ -21,7 +21,7 @@ dashboards: $(VENV)/.test
 	$(BIN)/python deploy/grafana/generate.py deploy/grafana/dashboards
 
 benchmark: $(VENV)/.bench
-	$(BIN)/python benchmarks/nmpc_step.py $(ARGS)
+	$(BIN)/python benchmarks/main.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) $(NODE)/node_modules

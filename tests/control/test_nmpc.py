@@ -6,6 +6,7 @@ import pytest
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective
 from steadyloop.control.nmpc_kernels import Horizon
+from steadyloop.control.nmpc_shortcut import Shortcut
 from support.ipopt import solve_with_ipopt
 from support.units import Run, event, scenario, unit
 
@@ -68,6 +69,7 @@ PROBLEMS = {
     "an output limit that cannot be met": lambda: tank(high=[8, 20], max_move=0.5),
     "short control horizon": lambda: tank((20, 3)),
     "one step": lambda: tank((1, 1)),
+    "too large to write out": lambda: tank((90, 85), max_move=0.5),
     "blocked moves": lambda: tank((18, 3, 3)),
     "first costed step": lambda: tank((20, 20, 1, 6)),
     "economic term": lambda: tank(weight=[1, 0], linear_weight=[0, -0.5], high=[20, 14]),
@@ -109,6 +111,32 @@ def test_new_settings_apply_without_a_rebuild():
     problem.process.w_nominal[problem.process.slot["a1"]] *= 1.2
     controller.configure(problem.objective, problem.limits)
     assert problem.error_of(problem.solve(controller)) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["input limits", "blocked moves", "unstable reactor"])
+def test_scans_that_skip_the_qp_stay_on_the_plan_that_ipopt_finds(name, monkeypatch):
+    problem, rng, skipped = PROBLEMS[name](), np.random.default_rng(0), []
+    process, controller, shortcut = problem.process, problem.controller(), Shortcut.solve
+
+    def counted(self):
+        skipped.append(shortcut(self))
+        return skipped[-1]
+
+    monkeypatch.setattr(Shortcut, "solve", counted)
+    for k in range(120):
+        kick = (
+            0.1 if k == 90 else 2e-4
+        )  # the large one leaves the old Hessian and the limits behind
+        problem.x = problem.x + kick * process.x_scale * np.abs(
+            rng.standard_normal(len(problem.x))
+        ) * (process.x_scale < 100)
+        plan = problem.solve(controller)
+        if k in (70, 89, 90, 91, 119):
+            assert problem.error_of(plan) < 5e-3
+        problem.now[:] = plan.inputs[0]  # a view of w
+        problem.x = process.step(problem.x, process.w_nominal).full().ravel()
+    assert np.count_nonzero(skipped[60:90]) > 20
+    assert not 0 < skipped[90] <= 2
 
 
 def test_the_iteration_cap_holds():

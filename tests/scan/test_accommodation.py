@@ -52,6 +52,15 @@ def test_a_parameter_that_the_disturbance_states_have_absorbed_enters_without_a_
     assert np.abs(run.true("H2")[k : k + 30] - 12.8).max() < 0.07
 
 
+def test_a_sudden_leak_upsets_the_level_far_less_with_fault_tolerance():
+    story = scenario(500, event("parameter", "a1", 0.085, 200))
+    tolerant, naive = (
+        Run(unit("quadtank", f"fault_tolerance={choice}"), story).result["rms_error"]["H1"]
+        for choice in ("true", "false")
+    )
+    assert tolerant < naive / 2
+
+
 def test_with_an_input_stuck_the_other_one_serves_the_weightier_level():
     story = scenario(1500, event("stuck", "v1", 2.4, 300))
     run = Run(tank("controlled.H2.weight=1000"), story)

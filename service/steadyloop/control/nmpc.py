@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from steadyloop.control.condensing import BlasCondensing
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc_kernels import Horizon, NmpcKernels
 from steadyloop.control.nmpc_shortcut import Shortcut
@@ -31,6 +32,7 @@ _REGULARISATION = 1e-8
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_STEP = 1e-4
 _MARGIN = 1e-6  # of a span
+_EASY = 2  # iterations
 _FAINT = 1e-4  # of the most influence that an input has had
 _USABLE_DEFECT = 1e-2  # of a state's scale
 
@@ -85,19 +87,24 @@ class Nmpc:
         self._horizon, self._max_iterations, self._tolerance = horizon, max_iterations, tolerance
         self._span = process.input_high - process.input_low
         self._y_span = process.y_span[controlled]
-        shift, linearise, condense, attempt, advance = compile_functions(
+        shift, linearise, attempt, advance, *condense = compile_functions(
             *NmpcKernels(process, controlled, horizon).functions
         )
         self._shift = Kernel(shift)
         self._linearise = Kernel(linearise, self._shift.arrays)
-        self._condense = Kernel(condense, self._linearise.arrays)
+        self._condense = (
+            Kernel(condense[0], self._linearise.arrays)
+            if condense
+            else BlasCondensing(horizon, self._y_span, self._linearise.arrays)
+        )
         self._attempt = Kernel(attempt, self._condense.arrays)
         a = self._arrays = self._attempt.arrays
         self._shortcut = Shortcut(self._shift, self._linearise, Kernel(advance, a), tolerance)
         self._offsets = a["w"][: len(self._span)]
 
         n = len(self._span) * horizon.moves
-        a["move_selector"].flat[:] = np.eye(horizon.moves)[horizon.move_of_step]
+        if condense:
+            a["move_selector"].flat[:] = np.eye(horizon.moves)[horizon.move_of_step]
         self._G, self._G_weighted = a["G"].reshape(-1, n), a["G_weighted"].reshape(-1, n)
         self._inputs = a["u_plan"].reshape(horizon.steps, -1)
         self._outputs = a["y_plan"].reshape(horizon.steps, -1)
@@ -162,8 +169,8 @@ class Nmpc:
         a["u_now"][:] = now
         a["w"][:] = w
         self._offsets -= now
-        if self._shortcut.solve():
-            return Plan(self._inputs.copy(), self._outputs.copy(), 2, True)
+        if steps := self._shortcut.solve():
+            return Plan(self._inputs.copy(), self._outputs.copy(), steps, True)
         plan = self._iterate() if self._warm else None
         # Staying put is a safe guess for any plant; simulating an unstable one is not.
         plan = plan or self._start_from(now / self._span)
@@ -172,7 +179,7 @@ class Nmpc:
             np.fmax(self._faint, _FAINT * a["influence"], out=self._faint)
             if (faint := a["influence"] < self._faint).any():
                 return self._escape(plan, faint)
-            if plan.converged and plan.iterations == 1 and self._is_free():
+            if plan.converged and plan.iterations <= _EASY and self._is_free():
                 self._shortcut.offer(self._hessian)
         return plan
 

@@ -14,7 +14,7 @@ import numpy as np
 from steadyloop.model.kernel import named_function
 from steadyloop.model.process import Process, with_slopes
 
-# Up to this many multiplications, condensing is written out in full, which skips structural zeros.
+# Up to this many multiplications a stage, condensing is faster written out than by BLAS.
 _UNROLL_LIMIT = 4000
 
 
@@ -33,7 +33,7 @@ class Horizon:
 
 
 class NmpcKernels:
-    """Builds `shift`, `linearise`, `condense`, `attempt` and `advance`.
+    """Builds `shift`, `linearise`, `attempt`, `advance` and, for a small problem, `condense`.
 
     They share arrays by name.
     """
@@ -64,13 +64,9 @@ class NmpcKernels:
         }
         self._symbols = {name: ca.MX.sym(name, *shape) for name, shape in shapes.items()}
         self._z_now = self._symbols["u_now"] / self._span
-        self.functions = (
-            self._shift(),
-            self._linearise(),
-            self._condense(),
-            self._attempt(),
-            self._advance(),
-        )
+        self.functions = [self._shift(), self._linearise(), self._attempt(), self._advance()]
+        if nu * m * nx * (nx + ny) <= _UNROLL_LIMIT:
+            self.functions.append(self._condense())
 
     def _function(self, name: str, outputs: dict[str, ca.MX]) -> ca.Function:
         used = ca.veccat(*outputs.values())
@@ -190,9 +186,8 @@ class NmpcKernels:
         """
         s, nx, nu, ny = self._symbols, self._nx, self._nu, self._ny
         n, m = self._horizon.steps, self._horizon.moves
-        kind = ca.SX if nu * m * nx * (nx + ny) <= _UNROLL_LIMIT else ca.MX
-        S, J = kind.sym("S", nu * m, nx), kind.sym("J", nx + ny, nx + nu)
-        selector, weight = kind.sym("selector", m), kind.sym("weight", ny)
+        S, J = ca.SX.sym("S", nu * m, nx), ca.SX.sym("J", nx + ny, nx + nu)
+        selector, weight = ca.SX.sym("selector", m), ca.SX.sym("weight", ny)
         both = S @ J[:, :nx].T + ca.kron(selector, J[:, nx:].T)
         G = both[:, nx:]
         results = [both[:, :nx], G, G * ca.repmat(2 * weight.T, nu * m, 1)]

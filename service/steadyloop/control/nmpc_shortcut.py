@@ -2,9 +2,9 @@
 
     dz = -H^-1 g
 
-with the exact gradient g, and the inverse Hessian of an earlier scan. Two such steps are taken. The
-result stands only if the second is within the SQP's tolerance and well below the first, and neither
-meets a limit: it is then the SQP's own solution. Otherwise nothing is changed, and the SQP runs.
+with the exact gradient g, and the inverse Hessian of an earlier scan. A few such steps are taken.
+The result stands only if each is well below the one before, none meets a limit, and the last is
+within the SQP's tolerance: it is then the SQP's own solution. Otherwise the SQP runs.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from steadyloop.model.kernel import Kernel
 
 _SHELF_LIFE = 50  # scans for which one Hessian serves
 _PAUSE = 5  # scans, after a Hessian that served for none
+_MOST_STEPS = 5
 _CONTRACTION = 0.5
 _NEGLIGIBLE = 1e-3  # of the tolerance
 
@@ -38,24 +39,25 @@ class Shortcut:
             _, gain, failed = dposv(hessian, -np.eye(len(hessian)))
             self._gain, self._age = None if failed else gain, 0
 
-    def solve(self) -> bool:
-        """Whether the plan in the shared arrays has been brought up to date."""
+    def solve(self) -> int:
+        """Update the plan in the shared arrays. Returns the steps taken; 0 if it failed."""
         if (gain := self._gain) is None:
-            return False
+            return 0
         a, tolerance = self._advance.arrays, self._tolerance
         self._shift.run()
-        first, _, clear = self._step(gain)
-        if clear:
-            a["iterate"][:] = a["ahead"]
-            second, defect, clear = self._step(gain)
-            small = second < tolerance and second <= _CONTRACTION * first + _NEGLIGIBLE * tolerance
-            if clear and small and defect < tolerance:
+        size, _, clear = self._step(gain)
+        for steps in range(2, _MOST_STEPS + 1) if clear else ():
+            a["iterate"][:], most = a["ahead"], _CONTRACTION * size + _NEGLIGIBLE * tolerance
+            size, defect, clear = self._step(gain)
+            if not (clear and size <= most):
+                break
+            if size < tolerance and defect < tolerance:
                 a["trial"][:] = a["ahead"]
                 self._age += 1
                 self._gain = gain if self._age < _SHELF_LIFE else None
-                return True
+                return steps
         self._gain, self._pause = None, 0 if self._age else _PAUSE
-        return False
+        return 0
 
     def _step(self, gain: Array) -> list[float]:
         a = self._advance.arrays

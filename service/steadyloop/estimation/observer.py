@@ -71,10 +71,11 @@ class Observer:
             return np.full(len(self._far), np.nan)
         return self._system.measure(self._system.step(self.belief.mean, w)[0], w_now)[0]
 
-    def hand_over(self, w: Array, change: Array) -> None:
+    def hand_over(self, w: Array, change: Array, absorbed: bool = True) -> None:
         """The model is about to explain `change` in `w`; take its effect out of the belief.
 
         Otherwise the disturbance states, which have absorbed it, would count it a second time.
+        If it is not known to be `absorbed` yet, the belief is left open to having none of it.
         After a gross change, such as a mistyped parameter or its correction, the belief is dropped.
         """
         if self.belief is not None:
@@ -82,7 +83,9 @@ class Observer:
             moved = (system.step(z, w + change)[0] - system.step(z, w)[0])[: self._nx]
             effect = np.hstack([moved, system.measure(z, w + change)[0] - system.measure(z, w)[0]])
             modest = (np.abs(effect) < self._large).all()
-            self.belief = self.belief.shifted(-self._equivalent @ effect) if modest else None
+            shift = -self._equivalent @ effect
+            belief = self.belief if absorbed else self.belief.widened(np.outer(shift, shift))
+            self.belief = belief.shifted(shift) if modest else None
 
     def _advance(self, sample: Sample) -> Belief | None:
         tracker, nx = self._tracker, self._nx

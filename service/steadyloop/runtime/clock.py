@@ -5,6 +5,16 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
+_COARSE_S = 0.002  # an event loop rounds its waits up to whole milliseconds
+
+
+async def sleep_precisely(seconds: float) -> None:
+    """The last of the wait blocks the event loop, which has nothing urgent to do before a scan."""
+    end = time.monotonic() + seconds
+    await asyncio.sleep(max(seconds - _COARSE_S, 0.0))
+    if (left := end - time.monotonic()) > 0:
+        time.sleep(left)
+
 
 class Tick(NamedTuple):
     """When a scan was due, how late it starts, and how many ticks were skipped before it."""
@@ -21,7 +31,7 @@ class ScanClock:
         self,
         period_s: float,
         now: Callable[[], float] = time.monotonic,
-        sleep: Callable[[float], Awaitable[None]] = asyncio.sleep,
+        sleep: Callable[[float], Awaitable[None]] = sleep_precisely,
     ) -> None:
         self._period_s, self._now, self._sleep = period_s, now, sleep
         self._start = now()

@@ -25,6 +25,7 @@ from steadyloop.security.credentials import plant_credentials, server_credential
 
 log = structlog.get_logger()
 
+_FRONT_NICENESS = 5  # so that a busy front gives way to a scan that is due
 _LOCK_PATIENCE_S = 3.0  # the processes of a service that was killed take a moment to go
 
 
@@ -92,6 +93,7 @@ class Service:
         supervisor.await_ready()
 
     async def _front(self, ready: Callable[[], None]) -> None:
+        os.nice(_FRONT_NICENESS)
         config, members = self._host.config, [station.member for station in self._stations]
         if len(members) == 1:
             structlog.contextvars.bind_contextvars(unit=config.name)

@@ -93,7 +93,9 @@ class Accommodation:
         change = self._w(sample.w, sizes) - old
         if change.any():
             old[self._offsets] = 0.0
-            self._observer.hand_over(old, change)
+            # With no onset to go by, a fault may be an old drift or a step of a moment ago.
+            recent = bool(before or sizes) and not self._past.maxlen
+            self._observer.hand_over(old, change, absorbed=not recent)
 
     def _corrected(self, sample: Sample, sizes: Sizes) -> Sample:
         if not sizes:

@@ -21,9 +21,10 @@ def equations(v):
     fines_made = power / (v.Ds * v.phi_f * (1 + v.a_phif * (filling - v.vPmax)))
 
     sump = v.Xsw + v.Xss
-    water, solids, fines = (v.CFF * holdup / sump for holdup in (v.Xsw, v.Xss, v.Xsf))
+    pumped = v.CFF * ca.fmin(sump, 1)  # below 1 m³ the pump draws air, so the sump never runs dry
+    water, solids, fines = (pumped * holdup / sump for holdup in (v.Xsw, v.Xss, v.Xsf))
     solids_in, fines_in = v.Xss / sump, v.Xsf / v.Xss  # fractions in the cyclone's feed
-    split = (1 - 0.6 * ca.exp(-v.CFF / v.eps_c)) * (1 - (solids_in / 0.7) ** 4) * (1 - fines_in**4)
+    split = (1 - 0.6 * ca.exp(-pumped / v.eps_c)) * (1 - (solids_in / 0.7) ** 4) * (1 - fines_in**4)
     coarse_under = (solids - fines) * split
     solids_under = 0.6 - (0.6 - solids_in) * ca.exp(-coarse_under / (v.a_su * v.eps_c))
     carried = coarse_under * (1 - solids_under) / (solids_under * (water + fines) - fines)

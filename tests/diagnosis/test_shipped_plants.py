@@ -95,6 +95,19 @@ def test_a_bias_that_is_there_from_the_start_is_named():
     assert (found.fault, found.magnitude) == ("V_bias", pytest.approx(6, rel=0.05))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_that_has_never_fitted_gets_no_sensor_blamed(seed):
+    errors = "dH = 0.011, Cp = -0.019, rhoj = 0.007, T0 = 0.011, Tj0 = -0.021"
+    run = Run(unit("cstr-jacketed", f"simulator.mismatch={{{errors}}}"), scenario(2500), seed)
+    assert run.faults and not any(fault.endswith("_bias") for fault in run.faults)
+
+
+def test_the_sump_survives_a_pump_that_sticks_wide_open():
+    run = Run(unit("mill"), scenario(2400, event("stuck", "CFF", 490, 700)))
+    assert "CFF_stuck" in run.faults
+    assert 0.3 < run.true("SVOL").min() < 1 < run.true("SVOL")[-1]
+
+
 def test_an_input_that_is_stuck_from_the_start_is_named_once_its_rival_has_moved():
     run = Run(
         unit("mill"), scenario(1800, event("stuck", "MIW", 0), event("setpoint", "PSE", 0.72, 1200))

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -66,7 +67,7 @@ def evaluate(
     from steadyloop.studies.reports import report_file
     from steadyloop_sim.scenario import load_scenario
 
-    if scheduler is not None and (workers or not scheduler.strip()):
+    if scheduler is not None and (workers or not re.fullmatch(r"(\w+://)?[^/\s]+:\d+", scheduler)):
         raise InputError("--scheduler: give an address, such as tcp://HOST:8786, and no --workers")
     spec = load_unit(unit, overrides or ())
     results = {"--out": out, "--report": report, "--checkpoint": checkpoint}

@@ -38,6 +38,7 @@ MEMORY_WINDOWS = 3
 _LOOKS_TO_AGREE = 2  # before `unanticipated` is raised or cleared
 _DOUBTFUL_WINDOWS = 5
 _TRIAL_WINDOWS = 5
+_PROVING_WINDOWS = 2
 _FADED = 2.0  # standard deviations from no fault
 
 
@@ -102,6 +103,7 @@ class GlrBank:
         self._gains: dict[int, float] = {}
         self._jumps: dict[str, int] = {}
         self._misfit = math.nan
+        self._proven = False
 
     def step(self, sample: Sample, thresholds: Thresholds, hint: bool = False) -> Verdict:
         """Take in a sample. `hint` means that another method sees a fault that does not stand."""
@@ -115,6 +117,8 @@ class GlrBank:
             mean = max(mean, statistics(*self._recent)[1])
             self._plan(sharp or mean > thresholds.mean, sharp, hint)
             self._work()
+            quiet = self._case is None and not self._records[-1].after.absorbing
+            self._proven |= quiet and len(self._records) >= _PROVING_WINDOWS * self._window
         if self._story:
             self._update_sizes(self._story)
         tests = {"energy": (energy, thresholds.energy), "mean": (mean, thresholds.mean)}
@@ -193,7 +197,9 @@ class GlrBank:
         isolation = Isolation(self._observer, records, search)
         found = (yield from isolation.explanations()) if search.faults else []
         guard = self._thresholds.guard if self._settings.guard else None
-        judge = Judge(self._faults, self._window, self._significance, guard, self._drifting)
+        judge = Judge(
+            self._faults, self._window, self._significance, guard, self._drifting, self._proven
+        )
         ruling = case.ruling = judge.rule(records, isolation.energy, found)
         self._misfit = ruling.misfit
         for fit in found:

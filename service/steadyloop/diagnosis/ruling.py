@@ -49,6 +49,7 @@ class Judge:
     """`guard` is the energy that an explanation may leave in a window; None accepts any.
 
     Numbers beyond those of `faults` are decoys. `drifting` are the biases declared to drift.
+    The model is `proven` once it has been seen to fit the plant.
     """
 
     faults: Sequence[Fault]
@@ -56,6 +57,7 @@ class Judge:
     significance: float
     guard: float | None
     drifting: Collection[int] = ()
+    proven: bool = True
 
     def rule(
         self, records: Sequence[Record], energy: float, found: Sequence[Explanation]
@@ -120,6 +122,7 @@ class Judge:
                 if c.fault not in story.standing or c.shape == "repair"
             }
 
+        weak_pair = len(best.changes) > 1 and over_decoys < _OVERWHELMING * self.significance
         rivals = [other for other in close if not blames(other) >= blames(best)]
         if rivals:
             agreed = blames(best).intersection(*map(blames, rivals))
@@ -128,6 +131,11 @@ class Judge:
                 return replace(ruling, outcome=Outcome.TIED, suspects=suspects)
             # Act on this much, and look again.
             best = replace(best, changes=tuple(c for c in best.changes if c.fault in agreed))
+        # What has been there from the start may as well be a wrong model. That errs in several
+        # equations at once, and so can beat any one decoy: blaming an instrument takes far more.
+        innate = not self.proven and best.onset < self.window / 2
+        if innate and kinds - {"change"} and (weak_pair or (surprise and not ruling.overwhelming)):
+            return replace(ruling, outcome=Outcome.DOUBTFUL)
         return replace(ruling, outcome=Outcome.EXPLAINED, best=best)
 
     def _is_plain_jump(self, best: Explanation, gain: float) -> bool:

@@ -1,0 +1,185 @@
+import csv
+import json
+import signal
+import sys
+
+import psutil
+import pytest
+from playwright.async_api import expect
+from scipy.stats import poisson
+
+from steadyloop.studies.evaluation.campaign import Campaign
+from steadyloop.studies.evaluation.cases import Case, Outcome, verdict
+from steadyloop.studies.evaluation.figures import poisson_bounds
+from steadyloop.studies.evaluation.trial import Subject, run_case
+from support.browser import lines_of, opened
+from support.processes import STEADYLOOP, cli, free_port, until
+from support.units import Run, copy_of, scenario, unit
+
+SMALL = [
+    *("--fault=a1_change", "--fault=a3_change", "--json"),
+    "--set=evaluate={repeats = 3, healthy_runs = 2, watch_s = 300}",
+]
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    """A campaign that nothing disturbed, and the folder with its files."""
+    folder = tmp_path_factory.mktemp("campaign")
+    files = "--out=runs.csv", "--report=report.html", "--checkpoint=kept"
+    done = cli("evaluate", "quadtank", *SMALL, "--workers=1", *files, cwd=folder)
+    assert done.returncode == 0, done.stderr
+    assert "planned so far" in done.stderr
+    return json.loads(done.stdout), folder
+
+
+def finished(path):
+    return path.read_text().count("\n") if path.exists() else 0
+
+
+async def test_the_figures_follow_from_the_runs_and_the_threshold(reference, processes):
+    result, folder = reference
+    with (folder / "runs.csv").open() as file:
+        runs = list(csv.DictReader(file))
+    assert len(runs) == result["runs"] == finished(folder / "kept")
+    leak = result["faults"]["a1_change"]
+    assert [row["size"] for row in leak["sizes"]] == pytest.approx(
+        [0.0142 / 2**k for k in range(4)]
+    )
+    assert (leak["sizes"][0]["named"], leak["sizes"][-1]["missed"]) == (3, 3)
+    assert 0.05 <= leak["smallest_detectable"] / 0.071 + 1e-9 < 0.11  # the threshold is 5%
+    assert 0 < leak["delay_s"]["median"] <= leak["delay_s"]["longest"] <= 30
+    tolerant, naive = (
+        leak["control_error"][key]["rms"]["H1"] for key in ("with_tolerance", "without")
+    )
+    assert tolerant < naive / 2
+    plain = [r for r in runs if not r["mismatch"] and r["fault_tolerance"] == "True"]
+    for truth, row in result["confusion"].items():
+        verdicts = [run["verdict"] for run in plain if run["truth"] == truth]
+        assert row == {name: verdicts.count(name) for name in verdicts}
+    assert len({run["onset_s"] for run in plain}) == len(plain) - 1  # the healthy two have none
+    alarms = result["false_alarms"]
+    assert (alarms["count"], alarms["days"]) == (0, pytest.approx(2000 / 86400))
+    assert alarms["per_day_high"] == pytest.approx(3.689 / alarms["days"], rel=1e-3)
+    assert result["mismatch"]["false_alarms"]["runs"] == 2
+
+    async with opened((folder / "report.html").as_uri()) as page:
+        await expect(page.locator("table").first).to_contain_text("3 of 3")
+        assert (await lines_of(page, "a1_change: share"))["Missed"][-1] == 100
+
+
+async def test_a_lost_worker_and_two_interruptions_change_nothing(reference, processes):
+    kept = processes.folder / "kept"
+    command = [*STEADYLOOP, "evaluate", "quadtank", *SMALL, "--workers=2", "--checkpoint=kept"]
+    first = processes.start(command)
+    await until(lambda: finished(kept) >= 2)
+    workers = [p for p in first.members() if "spawn_main" in " ".join(p.cmdline())]
+    workers[0].kill()
+    await until(lambda: first.logged("workers were lost; their runs start again"))
+    so_far = finished(kept)
+    await until(lambda: finished(kept) > so_far)
+    first.signal_all(signal.SIGINT)
+    assert first.popen.wait(60) == 130
+    await until(lambda: not first.members())
+    assert "Traceback" not in first.stderr
+
+    so_far, second = finished(kept), processes.start(command)
+    await until(lambda: finished(kept) > so_far)
+    second.popen.kill()
+    await until(lambda: not second.members())
+    kept.write_bytes(kept.read_bytes()[:-30])  # as a crash would tear it
+
+    last = processes.start(command)
+    assert last.popen.wait(200) == 0
+    assert "Resuming" in last.stderr
+    assert json.loads(last.stdout) == reference[0]
+    assert finished(kept) == reference[0]["runs"] + 1
+
+
+async def test_a_cluster_that_loses_a_worker_gives_the_same_result(reference, processes):
+    address, kept = f"tcp://127.0.0.1:{free_port()}", processes.folder / "kept"
+    scheduler = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", address]
+    processes.start([*scheduler, "--no-dashboard", "--dashboard-address=127.0.0.1:0"])
+    worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host=127.0.0.1"]
+    worker += ["--no-nanny", "--no-dashboard", "--dashboard-address=127.0.0.1:0", "--nthreads=2"]
+    doomed = processes.start(worker)
+    await until(lambda: "Registered to" in doomed.stderr)
+    own = copy_of("quadtank", processes.folder)
+    command = [*STEADYLOOP, "evaluate", own, *SMALL, "--scheduler", address, "--checkpoint=kept"]
+    campaign = processes.start(command)
+    await until(lambda: finished(kept) >= 3)
+    doomed.kill()
+    (own / "model.py").unlink()  # a worker on another machine has none of the unit's files
+    processes.start(worker)
+    assert campaign.popen.wait(200) == 0
+    assert json.loads(campaign.stdout) == reference[0]
+    assert not psutil.pid_exists(doomed.popen.pid)
+
+
+@pytest.mark.parametrize("name", ["cstr-jacketed", "mill", "cstr-endothermic"])
+def test_a_reused_unit_does_what_a_new_one_would(name):
+    spec = unit(
+        name,
+        "evaluate={settle_s = 100, watch_s = 500}"
+        if name != "cstr-endothermic"
+        else "evaluate={settle_s = 20, watch_s = 60}",
+    )
+    subject, cases = Subject.of(spec), Campaign(spec, scenario(10), 0, ()).cases({})
+    run_case(subject, cases[1].key)
+    outcome = Outcome.model_validate_json(run_case(subject, cases[0].key))
+    fresh = Run(spec, cases[0].scenario, cases[0].seed)
+    after = [step for step in fresh.steps if step.time_s >= cases[0].onset_s]
+    for tag, cv in spec.config.controlled.items():
+        squares = [(step.truth[tag] - cv.setpoint) ** 2 for step in after]
+        assert outcome.errors[tag] ** 2 == pytest.approx(sum(squares) / len(after), rel=1e-12)
+
+
+def test_a_parameter_in_an_exponent_is_given_less_mismatch_and_a_watched_one_none():
+    cases = Campaign(unit("cstr-jacketed"), scenario(10), 0, ()).cases({})
+    drawn = [case.mismatch for case in cases if case.mismatch]
+    assert max(abs(m["E"]) for m in drawn) < 0.002 < 0.01 < max(abs(m["rho"]) for m in drawn)
+    assert not {"k0", "UA", "Ca0"} & drawn[0].keys()
+
+
+@pytest.mark.parametrize(
+    ("raised", "tied", "named"),
+    [
+        ({"a_bias": 12}, False, "a_bias"),
+        ({"b_stuck": 11, "a_bias": 12}, False, "b_stuck"),
+        ({"unanticipated": 11, "a_bias": 12}, False, "a_bias"),
+        ({"unanticipated": 11}, True, "unanticipated"),
+        ({"a_bias": 9}, False, "nothing"),
+        ({}, True, "undecided"),
+    ],
+)
+def test_a_run_counts_only_if_it_names_the_truth_alone_and_after_its_onset(raised, tied, named):
+    case = Case(truth="a_bias", size=1, onset_s=10, scenario=scenario(20), seed=0, mismatch={})
+    rest = {"magnitude": None, "level": None, "errors": {}, "seconds": 20, "ran_away": False}
+    assert (
+        verdict(case, Outcome(raised=[*raised], times_s=[*raised.values()], tied=tied, **rest))
+        == named
+    )
+
+
+@pytest.mark.parametrize("count", [1, 7, 300])
+def test_the_bounds_leave_a_fortieth_in_each_tail(count):
+    low, high = poisson_bounds(count)
+    assert (poisson.sf(count - 1, low), poisson.cdf(count, high)) == pytest.approx((0.025, 0.025))
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        ("--fault=a1_chnge", "did you mean 'a1_change'?"),
+        ("--checkpoint=notes.txt", "is not a campaign's checkpoint"),
+        ("--set=diagnosis={}", "nothing to evaluate"),
+        ("--set=evaluate.watch_s=1", "evaluate.watch_s"),
+        ("--set=evaluate.largest.H1_bias=1", "is not a listed fault"),
+        ("--scheduler=nowhere://", "--scheduler"),
+    ],
+)
+def test_bad_input_is_named_and_loses_nothing(tmp_path, option, cause):
+    (tmp_path / "notes.txt").write_text("mine")
+    done = cli("evaluate", "quadtank", option, cwd=tmp_path)
+    assert (done.returncode, cause in done.stderr) == (2, True), done.stderr
+    assert (tmp_path / "notes.txt").read_text() == "mine"

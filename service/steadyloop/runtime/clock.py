@@ -1,6 +1,7 @@
 """The scan clock: absolute deadlines on the monotonic clock."""
 
 import asyncio
+import select
 import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
@@ -13,7 +14,7 @@ async def sleep_precisely(seconds: float) -> None:
     end = time.monotonic() + seconds
     await asyncio.sleep(max(seconds - _COARSE_S, 0.0))
     if (left := end - time.monotonic()) > 0:
-        time.sleep(left)
+        select.select([], [], [], left)  # time.sleep fails where faketime sets the wall clock
 
 
 class Tick(NamedTuple):

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from steadyloop.control.nmpc import Plan
 from steadyloop.control.self_tuner import TunerState
 from steadyloop.diagnosis.classifier import Classification
 from steadyloop.diagnosis.finding import Verdict
+
+_ROUNDING = 1e-12
 
 HOLD = "Mode.Hold"
 """The command that makes a unit wait for the operator, if it would do so after a shed."""
@@ -71,6 +73,12 @@ class Demand(NamedTuple):
     value: float
     low: float
     high: float
+
+    @classmethod
+    def within(cls, wish: float, low: float, high: float) -> Self:
+        """A solver leaves a saturated input a rounding error short of its limit; this does not."""
+        slack = _ROUNDING * (high - low)
+        return cls(low if wish < low + slack else high if wish > high - slack else wish, low, high)
 
 
 @dataclass(frozen=True, slots=True)

@@ -195,8 +195,7 @@ class Unit:
         if proposal.inputs is None or readings.sample is None:
             return {}
         low, high = self._ladder.limits.reachable(self._in_force(readings.sample))
-        value = np.minimum(np.maximum(proposal.inputs, low), high)
-        demands = map(Demand, value.tolist(), low.tolist(), high.tolist())
+        demands = map(Demand.within, proposal.inputs.tolist(), low.tolist(), high.tolist())
         pairs = enumerate(zip(self.spec.inputs, demands, strict=True))
         return dict(pair for i, pair in pairs if i not in readings.tracked)
 

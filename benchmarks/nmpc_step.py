@@ -25,6 +25,7 @@ Timed = tuple[Array, float | None]
 """Each step's time, and the closed-loop cost."""
 
 _WHOLE_SCAN = "steadyloop, whole scan"
+_TUNED, _DEFAULTS = (f"do-mpc {version('do-mpc')}, {how}" for how in ("tuned", "its defaults"))
 
 
 def run(rounds: int) -> None:
@@ -43,7 +44,7 @@ def run(rounds: int) -> None:
                     results["steadyloop"][0][1],
                 )
                 if solver == _WHOLE_SCAN:
-                    theirs = [t for t, _ in results[f"do-mpc {version('do-mpc')}"]]
+                    theirs = [t for t, _ in results[_TUNED]]
                     scans.append([name, *micro(times), ratio(theirs, times)])
                 elif solver == "steadyloop":
                     yield [name, solver, *micro(times), "", f"{cost:.5g}"]
@@ -52,11 +53,14 @@ def run(rounds: int) -> None:
                     yield ["", solver, *micro(times), ratio(times, ours), beside]
 
     table("NMPC step", columns, rows())
-    table("Whole scan", ("Unit", "Median (µs)", "p99 (µs)", "do-mpc's step against it"), scans)
+    table(
+        "Whole scan", ("Unit", "Median (µs)", "p99 (µs)", "Tuned do-mpc's step against it"), scans
+    )
 
 
 def _cases() -> Iterator[tuple[str, Problem, bool]]:
     yield "`quadtank`", problems.quadtank(), True
+    yield "`quadtank`, a pump at its limit", problems.saturated_quadtank(), False
     for name, make in (("`cstr-jacketed`", problems.reactor), ("`mill`", problems.mill)):
         yield name, (problem := make()), True
         steps = problem.spec.config.controller.prediction_horizon
@@ -71,7 +75,8 @@ def _rounds(problem: Problem, rounds: int, shipped: bool) -> dict[str, list[Time
     solvers: dict[str, Callable[[], Timed]] = {
         "steadyloop": partial(loop, steadyloop_controller),
         **({_WHOLE_SCAN: partial(_whole_scans, problem)} if shipped else {}),
-        f"do-mpc {version('do-mpc')}": partial(loop, do_mpc_controller),
+        _TUNED: partial(loop, partial(do_mpc_controller, tuned=True)),
+        **({_DEFAULTS: partial(loop, partial(do_mpc_controller, tuned=False))} if shipped else {}),
     }
     tank = problem.spec.config.name == "quadtank"
     with acados_for(problem) if tank else nullcontext() as acados:

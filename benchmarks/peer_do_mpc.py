@@ -1,4 +1,4 @@
-"""do-mpc on one of our problems, with its defaults: collocation, IPOPT and a warm start."""
+"""do-mpc on one of our problems, by its usual collocation and IPOPT."""
 
 import warnings
 
@@ -11,8 +11,11 @@ from steadyloop.model.arrays import Array
 with warnings.catch_warnings(action="ignore"):  # it warns of each optional feature it lacks
     import do_mpc
 
+# Our own tolerance, and a warm start of the multipliers too.
+_TUNED = {"ipopt.tol": 1e-3, "ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-4}
 
-def do_mpc_controller(problem: Problem) -> Controller:
+
+def do_mpc_controller(problem: Problem, tuned: bool) -> Controller:
     """It has no move blocking or move limits of its own, so these are added as constraints.
 
     Soft limits on outputs are left out, to its advantage: none is reached in these problems.
@@ -31,6 +34,7 @@ def do_mpc_controller(problem: Problem) -> Controller:
     mpc.settings.n_horizon = config.prediction_horizon
     mpc.settings.t_step = process.sample_time_s
     mpc.settings.supress_ipopt_output()
+    mpc.settings.nlpsol_opts |= _TUNED if tuned else {}
     mpc.set_objective(lterm=ca.SX(0), mterm=ca.SX(0))
     mpc.set_rterm(u=problem.per_input("Tuning.{}_move_weight"))
     mpc.bounds["lower", "_u", "u"] = process.input_low

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,11 @@ def quadtank(*overrides: str) -> Problem:
     return Problem(load_unit("quadtank", overrides), start, setpoints, np.full(4, 0.02))
 
 
+def saturated_quadtank() -> Problem:
+    """Setpoints that are out of reach, so that a pump stays at its limit."""
+    return replace(quadtank(), setpoints=np.repeat([(18.0, 7.0), (7.0, 18.0)], 100, axis=0))
+
+
 def reactor(*overrides: str) -> Problem:
     spec = load_unit("cstr-jacketed", overrides)
     rows = [(48, 0.245, 600), (50, 0.245, 600), (50, 0.245, 603), (50, 0.23, 603)]
@@ -78,9 +83,12 @@ def steadyloop_controller(problem: Problem) -> Controller:
     """The controller as a scan calls it."""
     spec, settings = problem.spec, Settings(problem.spec)
     ladder, w = Ladder(spec, settings.values), spec.process.w_nominal.copy()
-    inputs = w[spec.process.inputs]
+    inputs, changes = w[spec.process.inputs], {}
 
     def step(x: Array, now: Array) -> Array:
+        if changes:
+            settings.update(changes)
+            ladder.configure(settings.values)
         inputs[:] = now
         proposal = ladder.propose(Picture(Estimate(x, w, x), x, {}), now)
         if proposal.plan is None:
@@ -88,11 +96,10 @@ def steadyloop_controller(problem: Problem) -> Controller:
         return proposal.inputs
 
     def aim(setpoint: Array) -> Step:
+        nonlocal changes
         keys = (f"CV.{tag}.Setpoint" for tag in spec.config.controlled)
-        wanted = dict(zip(keys, setpoint.tolist(), strict=True))
-        if not wanted.items() <= settings.values.items():
-            settings.update(wanted)
-            ladder.configure(settings.values)
+        wanted = zip(keys, setpoint.tolist(), strict=True)
+        changes = {key: value for key, value in wanted if settings.values[key] != value}
         return step
 
     return aim

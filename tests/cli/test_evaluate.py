@@ -10,7 +10,8 @@ from scipy.stats import poisson
 
 from steadyloop.studies.evaluation.campaign import Campaign
 from steadyloop.studies.evaluation.cases import Case, Outcome, verdict
-from steadyloop.studies.evaluation.figures import poisson_bounds
+from steadyloop.studies.evaluation.figures import count_bounds
+from steadyloop.studies.evaluation.ledger import ledger_for
 from steadyloop.studies.evaluation.trial import Subject, run_case
 from support.browser import lines_of, opened
 from support.processes import STEADYLOOP, cli, free_port, until
@@ -134,6 +135,27 @@ def test_a_reused_unit_does_what_a_new_one_would(name):
         assert outcome.errors[tag] ** 2 == pytest.approx(sum(squares) / len(after), rel=1e-12)
 
 
+def test_another_campaign_leaves_an_interrupted_ones_runs_alone(reference, tmp_path, monkeypatch):
+    monkeypatch.setenv("STEADYLOOP_CACHE_DIR", str(tmp_path))
+    spec, entry = unit("quadtank"), (reference[1] / "kept").read_text().splitlines()[1]
+    subject, outcome = Subject.of(spec), Outcome.model_validate(json.loads(entry)["outcome"])
+    one, other = (Campaign(spec, scenario(10), seed, ()).identity for seed in (0, 1))
+    with pytest.raises(KeyboardInterrupt), ledger_for(subject, one, None) as ledger:
+        ledger.add("a case", outcome)
+        raise KeyboardInterrupt
+    with ledger_for(subject, other, None) as ledger:
+        assert ledger.outcomes == {}
+    with ledger_for(subject, one, None) as ledger:
+        assert ledger.outcomes == {"a case": outcome}
+    assert [*(tmp_path / "campaigns").iterdir()] == []
+
+
+def test_no_change_turns_a_parameters_sign():
+    spec = unit("quadtank", "evaluate.largest.a1_change=0.1")
+    cases = Campaign(spec, scenario(10), 0, ["a1_change"]).cases({})
+    assert {round(event.value, 6) for case in cases for event in case.scenario.event} == {0.171}
+
+
 def test_a_parameter_in_an_exponent_is_given_less_mismatch_and_a_watched_one_none():
     cases = Campaign(unit("cstr-jacketed"), scenario(10), 0, ()).cases({})
     drawn = [case.mismatch for case in cases if case.mismatch]
@@ -148,7 +170,8 @@ def test_a_parameter_in_an_exponent_is_given_less_mismatch_and_a_watched_one_non
         ({"b_stuck": 11, "a_bias": 12}, False, "b_stuck"),
         ({"unanticipated": 11, "a_bias": 12}, False, "a_bias"),
         ({"unanticipated": 11}, True, "unanticipated"),
-        ({"a_bias": 9}, False, "nothing"),
+        ({"b_stuck": 9, "a_bias": 12}, False, "early"),
+        ({}, False, "nothing"),
         ({}, True, "undecided"),
     ],
 )
@@ -163,8 +186,9 @@ def test_a_run_counts_only_if_it_names_the_truth_alone_and_after_its_onset(raise
 
 @pytest.mark.parametrize("count", [1, 7, 300])
 def test_the_bounds_leave_a_fortieth_in_each_tail(count):
-    low, high = poisson_bounds(count)
+    low, high = count_bounds([1] * count + [0])
     assert (poisson.sf(count - 1, low), poisson.cdf(count, high)) == pytest.approx((0.025, 0.025))
+    assert count_bounds([3] * count) == pytest.approx((3 * low, 3 * high))  # each flickers
 
 
 @pytest.mark.parametrize(
@@ -172,6 +196,7 @@ def test_the_bounds_leave_a_fortieth_in_each_tail(count):
     [
         ("--fault=a1_chnge", "did you mean 'a1_change'?"),
         ("--checkpoint=notes.txt", "is not a campaign's checkpoint"),
+        ("--scenario=paper", "a1 goes to 0.08165, which is a fault"),
         ("--set=diagnosis={}", "nothing to evaluate"),
         ("--set=evaluate.watch_s=1", "evaluate.watch_s"),
         ("--set=evaluate.largest.H1_bias=1", "is not a listed fault"),

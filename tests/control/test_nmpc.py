@@ -64,6 +64,7 @@ def tank(horizon=(20, 20), **terms):
 
 PROBLEMS = {
     "input limits": tank,
+    "a pump that stays at its limit": lambda: tank(setpoint=[18, 7]),
     "move limits": lambda: tank(max_move=0.2),
     "soft output limits": lambda: tank(high=[14, 20], low=[0, 12]),
     "an output limit that cannot be met": lambda: tank(high=[8, 20], max_move=0.5),
@@ -113,7 +114,9 @@ def test_new_settings_apply_without_a_rebuild():
     assert problem.error_of(problem.solve(controller)) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["input limits", "blocked moves", "unstable reactor"])
+@pytest.mark.parametrize(
+    "name", ["input limits", "a pump that stays at its limit", "blocked moves", "unstable reactor"]
+)
 def test_scans_that_skip_the_qp_stay_on_the_plan_that_ipopt_finds(name, monkeypatch):
     problem, rng, skipped = PROBLEMS[name](), np.random.default_rng(0), []
     process, controller, shortcut = problem.process, problem.controller(), Shortcut.solve
@@ -137,6 +140,19 @@ def test_scans_that_skip_the_qp_stay_on_the_plan_that_ipopt_finds(name, monkeypa
         problem.x = process.step(problem.x, process.w_nominal).full().ravel()
     assert np.count_nonzero(skipped[60:90]) > 20
     assert not 0 < skipped[90] <= 2
+
+
+def test_a_pump_leaves_its_limit_as_soon_as_the_cost_lets_go_of_it():
+    problem = tank((20, 1), setpoint=[15, 11])
+    problem.limits = replace(problem.limits, high=np.array([3.5, 6]))
+    controller, pumps = problem.controller(), []
+    for level in np.linspace(12.3, 20, 60):  # slowly, so that no scan needs the QP for its size
+        problem.x[0] = level
+        plan = problem.solve(controller)
+        pumps.append(plan.inputs[0, 0])
+        if len(pumps) % 4 == 0:
+            assert problem.error_of(plan) < 2e-3
+    assert pumps[1] == pytest.approx(3.5) and pumps[-1] < 3.4
 
 
 def test_the_iteration_cap_holds():

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -74,12 +75,13 @@ def evaluate(
     distinct_files(results, [*spec.files, Path(scenario)])
     Unit(spec)  # finds bad input, and compiles once for all local workers
     campaign = Campaign(spec, load_scenario(spec, scenario), seed, fault or ())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     subject = Subject.of(spec)
     pool = partial(cluster_workers, scheduler) if scheduler else partial(local_workers, workers)
     with (
         report_file(report) as write,
         replacing(out, "--out") if out else nullcontext() as draft,
-        ledger_for(subject, checkpoint) as ledger,
+        ledger_for(subject, campaign.identity, checkpoint) as ledger,
     ):
         with _progress() as progress:
             run_campaign(campaign, subject, ledger, pool, progress)

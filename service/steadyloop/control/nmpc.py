@@ -31,7 +31,6 @@ from steadyloop.model.process import Process
 _REGULARISATION = 1e-8
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_STEP = 1e-4
-_MARGIN = 1e-6  # of a span
 _EASY = 2  # iterations
 _FAINT = 1e-4  # of the most influence that an input has had
 _USABLE_DEFECT = 1e-2  # of a state's scale
@@ -179,14 +178,9 @@ class Nmpc:
             np.fmax(self._faint, _FAINT * a["influence"], out=self._faint)
             if (faint := a["influence"] < self._faint).any():
                 return self._escape(plan, faint)
-            if plan.converged and plan.iterations <= _EASY and self._is_free():
+            if plan.converged and plan.iterations <= _EASY:
                 self._shortcut.offer(self._hessian)
         return plan
-
-    def _is_free(self) -> bool:
-        """Whether the last QP's solution lay inside its bounds."""
-        a = self._arrays
-        return bool(((a["dz_low"] + _MARGIN < a["dz"]) & (a["dz"] + _MARGIN < a["dz_high"])).all())
 
     def _start_from(self, z: Array) -> Plan | None:
         a, horizon = self._arrays, self._horizon

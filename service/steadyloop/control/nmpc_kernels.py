@@ -54,6 +54,8 @@ class NmpcKernels:
             **dict.fromkeys(["u_low", "u_high", "max_move", "move_weight"], (nu, 1)),
             **dict.fromkeys(["target", "target_weight", "u_linear_weight"], (nu, 1)),
             **dict.fromkeys(["z_low", "z_high"], (nu, m)),
+            "side": (nu, m),  # -1 for a move that is held at its low bound, 1 at its high one
+            "gradient": (nu * m, 1),
             "move_selector": (m, n),
             "slopes": (nx + ny, (nx + nu) * n),
             "defects": (nx, n),
@@ -240,16 +242,27 @@ class NmpcKernels:
         )
 
     def _advance(self) -> ca.Function:
-        """Take dz. `progress` is its size, the defect before it, and 1 if no limit binds."""
+        """Take dz, but put each move that has a `side` on that bound.
+
+        `progress` is the step's size, the defect before it, 1 if it meets no other limit, and 1 if
+        the cost presses each of those moves against its bound.
+        """
         s = self._symbols
         z, nodes = self._split(s["iterate"])
-        dz = s["dz"].reshape((self._nu, -1))
+        low, high, side = s["z_low"], s["z_high"], s["side"]
+        dz = (
+            (side == 0) * s["dz"].reshape(z.shape)
+            + (side < 0) * (low - z)
+            + (side > 0) * (high - z)
+        )
         dx, dy = self._propagate(s["slopes"], s["defects"], self._per_step(dz))
         z, y = z + dz, s["y"] + dy
         within = ca.veccat(  # a NaN fails each of these
-            (s["z_low"] < z) * (z < s["z_high"]) * (ca.fabs(self._moves(z)) <= s["max_move"]),
+            ca.logic_or(side != 0, (low < z) * (z < high)),
+            ca.fabs(self._moves(z)) <= s["max_move"] + 1e-9,
             ca.fabs(s["limit_weight"] * self._outside(y)) + 0 * y <= 0,
         )
+        pressed = ca.logic_or(side * s["gradient"].reshape(z.shape) <= 0, low == high)
         defect = ca.norm_inf(s["defects"] / ca.DM(self._process.x_scale))
         return self._function(
             "advance",
@@ -257,7 +270,7 @@ class NmpcKernels:
                 "ahead": ca.veccat(z, nodes + dx),
                 "u_plan": self._per_step(z) * self._span,
                 "y_plan": y,
-                "progress": ca.vertcat(ca.norm_inf(dz), defect, ca.mmin(within)),
+                "progress": ca.vertcat(ca.norm_inf(dz), defect, ca.mmin(within), ca.mmin(pressed)),
             },
         )
 

@@ -81,6 +81,7 @@ function layoutOf(chart, zoomable) {
     xaxis: {
       ...axis,
       type: chart.log_x ? "log" : "linear",
+      ...(chart.log_x && { tickvals: chart.lines[0]?.x, tickformat: ".3~g" }),
       range: chart.x_range,
       zeroline: !zoomable,
       zerolinecolor: "#8d9298",

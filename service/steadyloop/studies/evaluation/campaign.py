@@ -30,6 +30,7 @@ from steadyloop_sim.scenario import Event, Scenario
 _SHARES = {"bias": 0.1, "offset": 0.2, "stuck": 0.2, "change": 0.2}  # of a span, or of nominal
 _ABOVE_THE_BAR = 2.5  # the largest size is at least this many times the least that is reported
 _ABOVE_THE_NOISE = 10.0
+_LEAST_LEFT = 0.1  # of a parameter; a change that would leave less goes the other way
 _SHORTEST_WINDOW = 20  # samples
 _SETTLE_WINDOWS, _WATCH_WINDOWS = 2, 6
 _SETTLE_AVERAGES, _WATCH_AVERAGES = 1, 3  # of a classifier
@@ -50,11 +51,19 @@ class Campaign:
         for key, cause in unknown("--fault", only, "a listed fault or level", known):
             raise InputError(f"{key}: {cause}")
         self.truths = [name for name in known if name in only or not only]
-        self._healthy = healthy.model_copy(
-            update={"event": [e for e in healthy.event if self._is_normal(e)]}
-        )
+        self._healthy, self._leeway = healthy, _leeway(spec, self._faults)
+        for event in healthy.event:
+            upset = event.kind == "parameter" and event.target in (
+                *self._leeway,
+                *spec.disturbances,
+            )
+            if not (upset or event.kind == "setpoint"):
+                raise InputError(
+                    f"--scenario: it is to be normal operation, but {event.when()}, "
+                    f"{event.describe()}, which is a fault"
+                )
+        self.identity = repr((self.truths, seed, self._config, healthy))
         self.settle_s, self.watch_s = self._times()
-        self._leeway = _leeway(spec, self._faults)
         self._batch = cache(self._make_batch)
 
     def cases(self, known: Mapping[str, Outcome]) -> list[Case]:
@@ -130,6 +139,7 @@ class Campaign:
         if fault.kind == "change":
             true = self.spec.model.parameters[target]
             true *= 1 + self.spec.config.simulator.mismatch.get(target, 0.0)
+            step = -step if true and (true + step) / true < _LEAST_LEFT else step
             return Event(at_s=at_s, kind="parameter", target=target, value=true + step)
         if fault.kind == "stuck":
             low, high = self.spec.tags[target].range
@@ -155,10 +165,6 @@ class Campaign:
             bar = diagnosis.bias.threshold.get(target, bar)
         noise = _ABOVE_THE_NOISE * getattr(spec.tags[target], "noise", 0.0)
         return max(_SHARES[fault.kind] * spec.tags[target].span, _ABOVE_THE_BAR * bar, noise)
-
-    def _is_normal(self, event: Event) -> bool:
-        measured = event.kind == "parameter" and event.target in self.spec.disturbances
-        return measured or event.kind == "setpoint"
 
     def _times(self) -> tuple[float, float]:
         config, dt = self.spec.config, self.spec.config.sample_time_s

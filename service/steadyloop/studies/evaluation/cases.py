@@ -7,7 +7,7 @@ from steadyloop.config.toml_file import Table
 from steadyloop.diagnosis.finding import UNANTICIPATED
 from steadyloop_sim.scenario import Scenario
 
-HEALTHY, UNDECIDED, NOTHING = "healthy", "undecided", "nothing"
+HEALTHY, EARLY, UNDECIDED, NOTHING = "healthy", "early", "undecided", "nothing"
 
 
 class Case(Table):
@@ -75,18 +75,24 @@ def verdict(case: Case, outcome: Outcome) -> str:
     """The run's column in the confusion matrix.
 
     A wrong fault counts even if the right one follows, since control will have acted on it. A
+    fault that is named before the onset is EARLY: a false alarm, which spoils the run. A
     classifier passes through other levels on its way, so there the last one counts.
     """
     if is_level(case.truth):
         return outcome.level or NOTHING
-    faults = [name for name in outcome.raised if not is_level(name)]
-    if wrong := [name for name in faults if name not in (case.truth, UNANTICIPATED)]:
+    pairs = zip(outcome.raised, outcome.times_s, strict=True)
+    faults = [(name, t) for name, t in pairs if not (is_level(name) or name == UNANTICIPATED)]
+    if faults and faults[0][1] < case.onset_s:
+        return EARLY
+    if wrong := [name for name, _ in faults if name != case.truth]:
         return wrong[0]
     if delay_s(case, outcome) is not None:
         return case.truth
     if case.truth == HEALTHY and outcome.level:
         return outcome.level
-    return UNANTICIPATED if UNANTICIPATED in faults else UNDECIDED if outcome.tied else NOTHING
+    return (
+        UNANTICIPATED if UNANTICIPATED in outcome.raised else UNDECIDED if outcome.tied else NOTHING
+    )
 
 
 def delay_s(case: Case, outcome: Outcome) -> float | None:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import dropwhile, takewhile
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import gammaincinv
 from steadyloop.diagnosis.finding import UNANTICIPATED
 from steadyloop.studies.evaluation.campaign import Campaign
 from steadyloop.studies.evaluation.cases import (
+    EARLY,
     HEALTHY,
     NOTHING,
     UNDECIDED,
@@ -55,11 +57,16 @@ def figures(campaign: Campaign, runs: Sequence[Run]) -> dict[str, Any]:
     }
 
 
-def poisson_bounds(count: int) -> tuple[float, float]:
-    """The exact, two-sided confidence bounds on the mean behind a count."""
-    tail = (1 - _CONFIDENCE) / 2
-    low = float(gammaincinv(count, tail)) if count else 0.0
-    return low, float(gammaincinv(count + 1, 1 - tail))
+def count_bounds(counts: Sequence[int]) -> tuple[float, float]:
+    """Two-sided confidence bounds on the mean behind the sum of the runs' `counts`.
+
+    They are Poisson's exact ones while no run has more than one. Several in a run may be one alarm
+    that flickers, so they count as fewer and heavier events, which widens the bounds.
+    """
+    tail, total = (1 - _CONFIDENCE) / 2, sum(counts)
+    weight = sum(count**2 for count in counts) / total if total else 1.0
+    low = float(gammaincinv(total / weight, tail)) if total else 0.0
+    return weight * low, weight * float(gammaincinv(total / weight + 1, 1 - tail))
 
 
 def _of(truth: str, runs: Iterable[Run]) -> list[Run]:
@@ -76,7 +83,7 @@ def _confusion(runs: Sequence[Run]) -> dict[str, dict[str, int]]:
 def _of_fault(runs: Sequence[Run], naive: Sequence[Run]) -> dict[str, Any]:
     sizes = sorted({case.size for case, _ in runs}, reverse=True)
     by_size = [_of_size([run for run in runs if run[0].size == size]) for size in sizes]
-    reliable = [row for row in by_size if row["named"] >= RELIABLE * row["runs"]]
+    reliable = [*takewhile(_is_reliable, dropwhile(lambda row: not _is_reliable(row), by_size))]
     largest = [run for run in runs if run[0].size == sizes[0]]
     return {
         "sizes": by_size,
@@ -86,6 +93,10 @@ def _of_fault(runs: Sequence[Run], naive: Sequence[Run]) -> dict[str, Any]:
         if naive
         else None,
     }
+
+
+def _is_reliable(row: Mapping[str, Any]) -> bool:
+    return bool(row["named"] >= RELIABLE * row["runs"])
 
 
 def _of_size(runs: Sequence[Run]) -> dict[str, Any]:
@@ -98,7 +109,7 @@ def _of_size(runs: Sequence[Run]) -> dict[str, Any]:
         for case, outcome in named
         if outcome.magnitude is not None and (value := case.scenario.event[-1].value) is not None
     ]
-    unnamed = verdicts[UNANTICIPATED] + verdicts[UNDECIDED]
+    unnamed = verdicts[UNANTICIPATED] + verdicts[UNDECIDED] + verdicts[EARLY]
     return {
         "size": None if is_level(truth) else size,
         "runs": len(runs),
@@ -125,7 +136,7 @@ def _control(runs: Sequence[Run]) -> dict[str, Any]:
 def _false_alarms(runs: Sequence[Run]) -> dict[str, Any]:
     raised = Counter(name for _, outcome in runs for name in outcome.raised)
     days = sum(outcome.seconds for _, outcome in runs) / _DAY_S
-    low, high = poisson_bounds(raised.total())
+    low, high = count_bounds([len(outcome.raised) for _, outcome in runs])
     return {
         "count": raised.total(),
         "by_name": dict(raised),

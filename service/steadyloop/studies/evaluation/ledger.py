@@ -44,11 +44,10 @@ class Ledger:
 
 
 @contextmanager
-def ledger_for(subject: Subject, path: Path | None) -> Iterator[Ledger]:
-    """With no `path`, it is kept in the cache folder until the campaign is complete."""
-    identity = f"{subject.config}{subject.model_id}{subject.build}"
-    name = hashlib.sha256(identity.encode()).hexdigest()[:16]
-    place = path or cache_dir() / "campaigns" / f"{name}.jsonl"
+def ledger_for(subject: Subject, campaign: str, path: Path | None) -> Iterator[Ledger]:
+    """With no `path`, it is kept in the cache folder, for this `campaign` alone, until the end."""
+    name = _digest(f"{subject.config}{subject.model_id}{subject.build}")
+    place = path or cache_dir() / "campaigns" / f"{name}-{_digest(campaign)}.jsonl"
     try:
         if path is None:
             cache_dir().mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -60,3 +59,7 @@ def ledger_for(subject: Subject, path: Path | None) -> Iterator[Ledger]:
         yield Ledger(file, name)
     if path is None:
         place.unlink(missing_ok=True)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -9,12 +9,12 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.diagnosis.finding import UNANTICIPATED
 from steadyloop.display.chart import Chart, Grid, Line, Section, time_unit
 from steadyloop.display.wording import duration
-from steadyloop.studies.evaluation.cases import HEALTHY, NOTHING, UNDECIDED
+from steadyloop.studies.evaluation.cases import EARLY, HEALTHY, NOTHING, UNDECIDED
 from steadyloop.studies.evaluation.figures import RELIABLE
 
 Result = Mapping[str, Any]
 
-_UNNAMED = (UNANTICIPATED, UNDECIDED, NOTHING)
+_UNNAMED = (UNANTICIPATED, EARLY, UNDECIDED, NOTHING)
 
 
 def brief(spec: UnitSpec, result: Result) -> list[Section]:
@@ -85,7 +85,10 @@ def _detection(spec: UnitSpec, result: Result) -> Section:
         rows.append([fault, _size(spec, fault, top["size"]), named, _delay(top), least])
         if top["named"] < RELIABLE * top["runs"]:
             poor.add((i, 2))
-    columns = ["Fault", "Largest size", "Named", "Delay (longest)", "Smallest detectable"]
+    columns = ["Fault", "Largest size", "Named", "Median delay (longest)", "Smallest detectable"]
+    if not any(row[1] for row in rows):  # a classifier's levels have no size
+        grid = Grid(["Level", *columns[2:4]], [[row[0], *row[2:4]] for row in rows])
+        return Section("Detection", grid=replace(grid, abnormal=frozenset((i, 1) for i, _ in poor)))
     note = (
         f"A size is detectable if {RELIABLE:.0%} of its runs name it, and no other fault, within "
         f"{duration(result['watch_s'])}."
@@ -134,10 +137,11 @@ def _by_size(spec: UnitSpec, result: Result) -> Section:
         rows = figures["sizes"]
         if rows[0]["size"] is None:
             continue
-        sizes = [row["size"] for row in rows]
+        factor, size_unit = _scale(spec, fault)
+        sizes = [factor * row["size"] for row in rows]
         shares = [
-            Line(label, "series", sizes, [100 * row[key] / row["runs"] for row in rows])
-            for label, key in (("Named", "named"), ("Misnamed", "misnamed"), ("Missed", "missed"))
+            Line(key.capitalize(), "series", sizes, [100 * row[key] / row["runs"] for row in rows])
+            for key in ("named", "misnamed", "unnamed", "missed")
         ]
         delays = [
             Line(
@@ -148,7 +152,7 @@ def _by_size(spec: UnitSpec, result: Result) -> Section:
             )
             for key in ("median", "longest")
         ]
-        label = f"Size ({_unit(spec, fault)})" if _unit(spec, fault) else "Size"
+        label = f"Size ({size_unit})" if size_unit else "Size"
         chart = Chart(f"{fault}: share of runs (%)", shares, label, least_span=100, log_x=True)
         charts += [
             chart,
@@ -157,18 +161,19 @@ def _by_size(spec: UnitSpec, result: Result) -> Section:
     return Section("By size", charts)
 
 
-def _unit(spec: UnitSpec, fault: str) -> str:
+def _scale(spec: UnitSpec, fault: str) -> tuple[float, str]:
+    """What to multiply a size by for display, and its unit then."""
     target, _, kind = fault.rpartition("_")
-    return "" if kind == "change" else spec.tags[target].unit
+    if kind != "change":
+        return 1.0, spec.tags[target].unit
+    return (100 / abs(spec.parameters[target]), "%") if spec.parameters[target] else (1.0, "")
 
 
 def _size(spec: UnitSpec, fault: str, size: float | None) -> str:
     if size is None:
         return ""
-    target, _, kind = fault.rpartition("_")
-    if kind == "change" and spec.parameters[target]:
-        return f"{100 * size / abs(spec.parameters[target]):.3g}%"
-    return f"{size:.3g} {_unit(spec, fault)}".rstrip()
+    factor, unit = _scale(spec, fault)
+    return f"{factor * size:.3g} {unit}".rstrip()
 
 
 def _delay(row: Result) -> str:

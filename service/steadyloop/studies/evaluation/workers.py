@@ -64,6 +64,9 @@ def run_campaign(
         try:
             with workers() as executor:
                 work(executor)
+        except KeyboardInterrupt:
+            log.warning(f"interrupted; {_RESUME}")
+            raise
         except (BrokenExecutor, CancelledError) as error:
             fruitless = fruitless + 1 if len(ledger.outcomes) == before else 0
             if fruitless >= _FRUITLESS_TRIES:
@@ -112,6 +115,8 @@ def cluster_workers(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask: install steadyloop[cluster]") from None
+    for name in ("distributed", "distributed.client"):  # we tell of a lost link in one line
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except ValueError as error:

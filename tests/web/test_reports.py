@@ -9,9 +9,10 @@ from playwright.async_api import expect
 
 from steadyloop.display.scan_store import AllRows, RecentRows
 from steadyloop.display.wording import fault_sentence
+from steadyloop.studies.reports import RunReport
 from support.browser import lines_of, opened
 from support.processes import cli
-from support.units import MARKUP, marked_up, unit
+from support.units import MARKUP, Run, marked_up, scenario, unit
 
 
 @asynccontextmanager
@@ -107,3 +108,12 @@ def test_only_the_most_recent_rows_are_kept():
 )
 def test_a_fault_is_told_in_a_sentence(fault, size, sentence):
     assert fault_sentence(unit("tclab"), fault, size) == sentence
+
+
+def test_a_journal_whose_runs_had_other_sensors_can_be_charted():
+    fewer = unit("quadtank", "measurements.H4.enabled=false", "diagnosis={}")
+    run, charts = Run(fewer, scenario(20)), RunReport(unit("quadtank"))
+    for step in run.steps:
+        charts.add(step)
+    [others] = [s for s in charts.sections(run.result) if s.title == "Other measurements"]
+    assert [len(chart.as_dict()["lines"]) for chart in others.charts] == [3, 0]

@@ -47,7 +47,9 @@ class Columns:
     ) -> list[float]:
         groups, values = self.spec.groups, readout(self.spec, outputs)
         values |= {_TIME: time_s, _SCAN: scan_seconds, outputs.mode.label: 1.0, "true level": level}
-        values |= {f"{groups[tag]}.{tag}.Value": math.nan for tag in outputs.substitutes}
+        values |= {
+            f"{groups[tag]}.{tag}.Value": math.nan for tag in outputs.substitutes if tag in groups
+        }
         values |= {f"{groups[tag]}.{tag}.True": value for tag, value in (truth or {}).items()}
         for fault, finding in outputs.verdict.findings.items():
             if not finding.active:

@@ -13,6 +13,8 @@ def readout(spec: UnitSpec, outputs: ScanOutputs) -> dict[str, float | str]:
         "Mode.Reason": outputs.reason,
     }
     for tag, group in spec.groups.items():
+        if tag not in outputs.values:  # a journal's earlier run may have had fewer sensors
+            continue
         values[f"{group}.{tag}.Value"] = outputs.substitutes.get(tag, outputs.values[tag])
         values[f"{group}.{tag}.Status"] = outputs.statuses[tag]
         if group == "MV":

@@ -36,7 +36,6 @@ class Narrator:
     def report(self, snapshot: Snapshot) -> None:
         if snapshot.monotonic_time - self._last_line >= _LINE_EVERY_S:
             self._last_line = snapshot.monotonic_time
-            ticks = snapshot.totals.scans + snapshot.totals.overruns - 1
-            time_s = ticks * self._spec.config.sample_time_s
+            time_s = snapshot.totals.samples * self._spec.config.sample_time_s
             with suppress(OSError):  # nobody is reading any more
                 print(f"{time_s:6.0f} s  {status_line(self._spec, snapshot.outputs)}", flush=True)

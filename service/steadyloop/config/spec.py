@@ -109,10 +109,13 @@ class UnitSpec:
         )
 
     @property
+    def model_file(self) -> Path:
+        return self.source.resolve("model", self.config.model)
+
+    @property
     def files(self) -> list[Path]:
         """Those that define the unit."""
-        model = self.source.resolve("model", self.config.model)
-        return [self.source.path, *self.source.bases, model]
+        return [self.source.path, *self.source.bases, self.model_file]
 
     def address(self, node: str | None, tag: str) -> NodeAddress:
         """The configured `node`, or else the one named like `tag` in the plant's namespace."""

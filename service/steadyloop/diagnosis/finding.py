@@ -63,14 +63,16 @@ class Verdict:
     investigating: bool = False
 
     @property
+    def standing(self) -> list[str]:
+        return [name for name, finding in self.findings.items() if finding.active]
+
+    @property
     def suspects(self) -> list[str]:
         return [name for name, finding in self.findings.items() if finding.suspected]
 
     def describe(self) -> str:
         """The verdict in words."""
-        parts = [
-            finding.describe(name) for name, finding in self.findings.items() if finding.active
-        ]
+        parts = [self.findings[name].describe(name) for name in self.standing]
         if suspects := self.suspects:
             parts.append(f"{' or '.join(suspects)}: waiting for data that tell them apart")
         elif self.investigating:

@@ -16,7 +16,6 @@ from steadyloop.scada.alarms import AlarmList
 from steadyloop.scada.base import BaseServer
 from steadyloop.scada.operator_writes import OperatorWrites
 from steadyloop.scada.unit_nodes import NAMESPACE, UnitNodes
-from steadyloop.scan.settings import Settings
 from steadyloop.scan.unit import Unit
 
 TAG_COLUMNS = (
@@ -34,8 +33,9 @@ async def address_space(specs: Sequence[UnitSpec]) -> BaseServer:
     server = BaseServer("steadyloop", NAMESPACE, "server.endpoint", endpoint, "none")
     await server.init()
     for spec in specs:
-        config, faults = spec.config, Unit(spec).faults
-        writes = OperatorWrites(config.name, Settings(spec), None, lambda _command: False)
+        unit = Unit(spec)
+        config, faults = spec.config, unit.faults
+        writes = OperatorWrites(config.name, unit.settings, None, lambda _command: False)
         await UnitNodes(server, spec, faults, writes).build()
         await AlarmList(server, config, faults, None).build({})
         for key in output_keys(spec, faults) if config.state_dir else ():

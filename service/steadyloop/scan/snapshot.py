@@ -36,6 +36,11 @@ class Totals:
     lateness: Histogram = field(default_factory=Histogram)
     stages: dict[str, Histogram] = field(default_factory=dict)
 
+    @property
+    def samples(self) -> int:
+        """Sample times from the first scan to the latest."""
+        return self.scans + self.overruns - 1
+
     def add_stages(self, seconds: Mapping[str, float]) -> None:
         for stage, taken in seconds.items():
             self.stages.setdefault(stage, Histogram()).add(taken)

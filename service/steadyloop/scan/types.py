@@ -91,7 +91,6 @@ class ScanOutputs:
         substitutes: What stands in for each reading that has only just gone bad.
         proposed: What the controller asks of each input, whether or not it is written.
         plan: What NMPC means to do from here on, and expects of it, if it solved in this scan.
-        iterations: The SQP iterations of this scan's solve.
         solve_failed: Whether NMPC gave no plan; with `solve_late`, because time ran out.
         seconds: The time that each stage took. It has no bearing on the rest.
     """
@@ -110,7 +109,11 @@ class ScanOutputs:
     classification: Classification | None
     tuner: TunerState | None
     settings: Mapping[str, float]
-    iterations: int
     solve_failed: bool
     solve_late: bool
     seconds: Mapping[str, float]
+
+    @property
+    def iterations(self) -> int:
+        """Of this scan's solve."""
+        return self.plan.iterations if self.plan else 0

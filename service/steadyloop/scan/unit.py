@@ -126,7 +126,6 @@ class Unit:
             classification=self._adaptation.classification,
             tuner=self._adaptation.tuner_state,
             settings=self.settings.values,
-            iterations=proposal.plan.iterations if proposal.plan else 0,
             solve_failed=proposal.solve_failed,
             solve_late=proposal.solve_late,
             seconds={stage: b - a for stage, (a, b) in zip(_STAGES, pairwise(marks), strict=True)},

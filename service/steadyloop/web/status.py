@@ -9,7 +9,6 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
         return f"{tag} {outputs.values[tag]:#.4g} {spec.tags[tag].unit}".rstrip()
 
     verdict = outputs.verdict
-    faulty = any(finding.active for finding in verdict.findings.values())
     level = []
     if (result := outputs.classification) and spec.config.classifier:
         held = " (held)" if result.holding else ""
@@ -23,6 +22,6 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
             ),
             ", ".join(map(reading, spec.inputs)),
             *level,
-            f"FAULT {verdict.describe()}" if faulty else verdict.describe(),
+            f"FAULT {verdict.describe()}" if verdict.standing else verdict.describe(),
         ]
     )

@@ -49,7 +49,7 @@ class UnitView:
 
     def add(self, snapshot: Snapshot) -> None:
         totals = snapshot.totals
-        time_s = (totals.scans + totals.overruns - 1) * self.spec.config.sample_time_s
+        time_s = totals.samples * self.spec.config.sample_time_s
         self._rows.add(self._columns.row(time_s, snapshot.outputs, totals.duration.latest))
         if totals.overruns > self._overruns:
             self._overruns, self._missed_at = totals.overruns, snapshot.monotonic_time
@@ -58,8 +58,7 @@ class UnitView:
         """For the list of units."""
         outlook = self.latest()
         mode = _mode(outlook)
-        outputs = outlook.snapshot and outlook.snapshot.outputs
-        faulty = outputs and any(finding.active for finding in outputs.verdict.findings.values())
+        faulty = outlook.snapshot and outlook.snapshot.outputs.verdict.standing
         return {
             "name": self.spec.config.name,
             "text": mode["text"] + (", fault" if faulty else ""),
@@ -101,8 +100,7 @@ class UnitView:
         if suspects := outputs.verdict.suspects:
             waiting = "They fit equally well. It waits for data that tell them apart."
             yield _say(f"Something is wrong: {' or '.join(suspects)}.", waiting, "warning")
-        active = [name for name, finding in outputs.verdict.findings.items() if finding.active]
-        named = [fault.rpartition("_")[0] for fault in active]
+        named = [fault.rpartition("_")[0] for fault in outputs.verdict.standing]
         for tag in self.spec.tags if snapshot.connected else ():
             if tag not in named and (alert := tag_alert(self.spec, tag, outputs)):
                 stand_in = "A stand-in serves for now." if tag in outputs.substitutes else ""

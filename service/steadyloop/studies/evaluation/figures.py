@@ -83,7 +83,7 @@ def _confusion(runs: Sequence[Run]) -> dict[str, dict[str, int]]:
 def _of_fault(runs: Sequence[Run], naive: Sequence[Run]) -> dict[str, Any]:
     sizes = sorted({case.size for case, _ in runs}, reverse=True)
     by_size = [_of_size([run for run in runs if run[0].size == size]) for size in sizes]
-    reliable = [*takewhile(_is_reliable, dropwhile(lambda row: not _is_reliable(row), by_size))]
+    reliable = [*takewhile(is_reliable, dropwhile(lambda row: not is_reliable(row), by_size))]
     largest = [run for run in runs if run[0].size == sizes[0]]
     return {
         "sizes": by_size,
@@ -95,7 +95,7 @@ def _of_fault(runs: Sequence[Run], naive: Sequence[Run]) -> dict[str, Any]:
     }
 
 
-def _is_reliable(row: Mapping[str, Any]) -> bool:
+def is_reliable(row: Mapping[str, Any]) -> bool:
     return bool(row["named"] >= RELIABLE * row["runs"])
 
 

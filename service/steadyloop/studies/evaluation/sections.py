@@ -10,7 +10,7 @@ from steadyloop.diagnosis.finding import UNANTICIPATED
 from steadyloop.display.chart import Chart, Grid, Line, Section, time_unit
 from steadyloop.display.wording import duration
 from steadyloop.studies.evaluation.cases import EARLY, HEALTHY, NOTHING, UNDECIDED
-from steadyloop.studies.evaluation.figures import RELIABLE
+from steadyloop.studies.evaluation.figures import RELIABLE, is_reliable
 
 Result = Mapping[str, Any]
 
@@ -83,7 +83,7 @@ def _detection(spec: UnitSpec, result: Result) -> Section:
             least += " or less"
         named = f"{top['named']} of {top['runs']}"
         rows.append([fault, _size(spec, fault, top["size"]), named, _delay(top), least])
-        if top["named"] < RELIABLE * top["runs"]:
+        if not is_reliable(top):
             poor.add((i, 2))
     columns = ["Fault", "Largest size", "Named", "Median delay (longest)", "Smallest detectable"]
     if not any(row[1] for row in rows):  # a classifier's levels have no size

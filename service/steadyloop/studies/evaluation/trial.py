@@ -20,9 +20,8 @@ from steadyloop.scan.unit import Unit
 from steadyloop.studies.evaluation.cases import Case, Outcome, level_name, nominal_level
 from steadyloop.studies.simulate import Simulation, Step
 
-_ONE_AT_A_TIME = (
-    threading.Lock()
-)  # a unit is reused, and CasADi cannot be built on from two threads
+# A unit is reused, and CasADi cannot be built on from two threads.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Subject:
 
     @classmethod
     def of(cls, spec: UnitSpec) -> Self:
-        path = spec.source.resolve("model", spec.config.model).absolute()
+        path = spec.model_file.absolute()
         config = spec.config.model_dump_json(exclude={"evaluate", "server", "http"})
         return cls(config, str(path), path.read_bytes(), model_id(spec), build_id())
 
@@ -101,7 +100,7 @@ class _Watch:
 
     def add(self, step: Step) -> None:
         outputs, result = step.outputs, step.outputs.classification
-        standing = [name for name, finding in outputs.verdict.findings.items() if finding.active]
+        standing = outputs.verdict.standing
         if self._case.truth in standing:
             self._magnitude = outputs.verdict.findings[self._case.truth].magnitude
         moved = result and not math.isnan(result.level) and result.level != self._nominal

@@ -41,7 +41,7 @@ class Problem:
     def solve(self, controller):
         return controller.solve(self.x, self.process.w_nominal, self.now)
 
-    def error_of(self, plan):
+    def error_of(self, plan, end=None):
         best = solve_with_ipopt(
             self.process,
             self.controlled,
@@ -51,6 +51,7 @@ class Problem:
             self.x,
             self.process.w_nominal,
             self.now,
+            end,
         )
         return np.abs(
             (plan.inputs - best) / (self.process.input_high - self.process.input_low)
@@ -99,6 +100,29 @@ def test_a_cold_start_finds_the_plan_that_ipopt_finds(name):
 def test_the_default_tolerance_and_cap_come_close(name):
     problem = PROBLEMS[name]()
     assert problem.error_of(problem.solve(problem.controller())) < 5e-3
+
+
+@pytest.mark.parametrize("horizon", [(12, 4, 1, 1, (0, 1, 3, 7), True), (90, 85, 1, 1, (), True)])
+def test_a_terminal_cost_uneven_blocks_and_paths_give_the_plan_that_ipopt_finds(horizon):
+    problem = tank(horizon, target_weight=0.2)
+    controller = problem.controller(tolerance=1e-6, max_iterations=200)
+    root = np.random.default_rng(1).standard_normal((6, 6))
+    end = root @ root.T, np.array([14, 12, 2, 1.5, 3.5, 2.5])
+    rise = np.linspace(0, 1, horizon[0])[:, None]
+    paths = {
+        "setpoint": [12, 13] + rise * [3, -2],
+        "low": [0, 12.5] - rise,
+        "high": 13 + [1, 1] * rise,
+    }
+    problem.objective = replace(problem.objective, target=np.array([2.0, 4]), **paths)
+    controller.follow(paths["setpoint"])
+    controller.bound(paths["low"], paths["high"])
+    controller.aim(problem.objective.target)
+    controller.weigh_end(end[0])
+    controller.end_at(end[1])
+    plan = problem.solve(controller)
+    assert problem.error_of(plan, end) < 1e-4
+    assert plan.states[:, :2] == pytest.approx(plan.outputs, abs=1e-4)
 
 
 def test_new_settings_apply_without_a_rebuild():

@@ -25,7 +25,7 @@ class BlasCondensing:
         self._scale = np.tile(y_span, horizon.steps) ** -2.0
         shape = len(self._scale), self._nu * horizon.moves
         own = {"G": np.zeros(shape), "G_weighted": np.zeros(shape), "influence": np.zeros(self._nu)}
-        self.arrays = {**shared, **own}
+        self.arrays = {**shared, **own, "S_end": np.zeros((self._nx, shape[1]))}
 
     def run(self) -> None:
         a, nx, nu, steps = self.arrays, self._nx, self._nu, len(self._move_of_step)
@@ -36,5 +36,6 @@ class BlasCondensing:
             both = J[:nx].T @ S
             both[:, move * nu : (move + 1) * nu] += J[nx:].T
             S, G_k[:] = both[:nx], both[nx:]
+        a["S_end"][:] = S
         np.multiply(G, 2 * a["weight"].reshape(-1, 1), out=a["G_weighted"])
         a["influence"][:] = self._scale @ G[:, :nu] ** 2

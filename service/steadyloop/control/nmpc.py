@@ -4,6 +4,7 @@
             + sum over all steps      limit_weight (y outside its limits)^2
                                       + target_weight (u - target)^2 + input_linear_weight u
             + sum over moves          move_weight (change of u)^2
+            + (v - point)' matrix (v - point), where v is the last state and input
 
 within hard limits on u and on its changes. A step is taken only as far as it lowers an exact
 penalty function, and the iterations are capped. There is no plan when the model is not finite near
@@ -54,12 +55,13 @@ class Objective:
 
 
 class Plan(NamedTuple):
-    """The inputs to apply at each step, and the controlled variables expected after it."""
+    """The inputs to apply at each step, and the controlled variables and states after it."""
 
     inputs: Array
     outputs: Array
     iterations: int
     converged: bool
+    states: Array
 
 
 class _Step(NamedTuple):
@@ -115,6 +117,9 @@ class Nmpc:
         self._G, self._G_weighted = a["G"].reshape(-1, n), a["G_weighted"].reshape(-1, n)
         self._inputs = a["u_plan"].reshape(horizon.steps, -1)
         self._outputs = a["y_plan"].reshape(horizon.steps, -1)
+        self._states = a["trial"][n:].reshape(horizon.steps, -1)
+        self._end_scale = np.append(np.ones(len(process.states)), self._span)
+        self._end_weight = np.zeros((len(self._end_scale),) * 2)
         self._differences = np.eye(n) - np.eye(n, k=-len(self._span))
         self._hessian = np.zeros((n, n))
         self._qp = BoxQp(self._hessian, a["gradient"], a["dz_low"], a["dz_high"])
@@ -127,7 +132,7 @@ class Nmpc:
         quadratic = [objective.weight * self._y_span**2, objective.target_weight * span**2]
         linear = [objective.linear_weight * self._y_span, objective.input_linear_weight * span]
         # The cost is normalised, so that the solver's tolerances mean the same in any units.
-        size = (
+        size = self._size = (
             np.abs(np.hstack([*quadratic, *linear, objective.move_weight * span**2])).max() or 1.0
         )
         costed = np.arange(1, horizon.steps + 1)[:, None] >= horizon.first_costed
@@ -146,7 +151,7 @@ class Nmpc:
         for name, value in values.items():
             a[name].flat[:] = value
         self.limit(limits)
-        self._shortcut.forget()
+        self._scale_end()
         moves = np.tile(a["move_weight"], horizon.moves)
         held = np.outer(np.bincount(horizon.move_of_step), a["target_weight"]).ravel()
         self._input_hessian = 2 * (self._differences.T * moves) @ self._differences + np.diag(
@@ -158,6 +163,33 @@ class Nmpc:
         a = self._arrays
         a["u_low"][:], a["u_high"][:] = limits.low / self._span, limits.high / self._span
         a["max_move"][:] = limits.max_move / self._span
+
+    def follow(self, setpoint: Array) -> None:
+        """Take new setpoints alone: one row for all steps, or a row for each."""
+        self._arrays["setpoint"].reshape(self._outputs.shape)[:] = setpoint
+
+    def bound(self, low: Array, high: Array) -> None:
+        """Take new output limits alone: one row for all steps, or a row for each."""
+        self._arrays["y_low"].reshape(self._outputs.shape)[:] = low
+        self._arrays["y_high"].reshape(self._outputs.shape)[:] = high
+
+    def aim(self, target: Array) -> None:
+        """Take new input targets alone."""
+        self._arrays["target"][:] = target / self._span
+
+    def weigh_end(self, matrix: Array) -> None:
+        """Take the terminal cost's symmetric matrix, for the last state and then the last input."""
+        self._end_weight = matrix * np.outer(self._end_scale, self._end_scale)
+        self._scale_end()
+
+    def end_at(self, point: Array) -> None:
+        """Take the state, and then the input, at which the terminal cost is zero."""
+        self._arrays["end_point"][:] = point / self._end_scale
+
+    def _scale_end(self) -> None:
+        if self._horizon.terminal:
+            self._arrays["end_weight"][:] = self._end_weight / self._size
+        self._shortcut.forget()
 
     def forget(self) -> None:
         """Drop all that earlier solves have left behind."""
@@ -177,7 +209,7 @@ class Nmpc:
         a["w"][:] = w
         self._offsets -= now
         if steps := self._shortcut.solve():
-            return Plan(self._inputs.copy(), self._outputs.copy(), steps, True)
+            return self._plan(steps, True)
         plan = self._iterate() if self._warm else None
         # Staying put is a safe guess for any plant; simulating an unstable one is not.
         plan = plan or self._start_from(now / self._span)
@@ -230,7 +262,12 @@ class Nmpc:
             a["penalty"][:] = a["next_penalty"]
         if not step.defect <= _USABLE_DEFECT:
             return None
-        return Plan(self._inputs.copy(), self._outputs.copy(), iterations, converged)
+        return self._plan(iterations, converged)
+
+    def _plan(self, iterations: int, converged: bool) -> Plan:
+        return Plan(
+            self._inputs.copy(), self._outputs.copy(), iterations, converged, self._states.copy()
+        )
 
     def _step(self) -> _Step | None:
         """Solve the QP at the last linearisation, and go as far along its solution as pays."""
@@ -240,6 +277,10 @@ class Nmpc:
         self._condense.run()
         np.dot(self._G.T, self._G_weighted, out=self._hessian)
         self._hessian += self._input_hessian
+        if self._horizon.terminal:
+            n, nu = len(self._hessian), len(self._span)
+            end = np.vstack([a["S_end"].reshape(-1, n), np.eye(nu, n, n - nu)])
+            self._hessian += 2 * end.T @ a["end_weight"] @ end
         if (dz := self._qp.solve()) is None:
             return None
         a["dz"][:] = dz
@@ -269,9 +310,8 @@ class Nmpc:
         """The move limits, which are hard, and the output limits, which are soft."""
         a, horizon = self._arrays, self._horizon
         move = np.tile(a["max_move"], horizon.moves)
-        y_low, y_high, weight = (
-            np.tile(a[name], horizon.steps) for name in ("y_low", "y_high", "limit_weight")
-        )
+        y_low, y_high = a["y_low"].ravel(), a["y_high"].ravel()
+        weight = np.tile(a["limit_weight"], horizon.steps)
         return Rows(
             np.vstack([self._differences, self._G]),
             np.concatenate([-move - a["moves"], y_low - a["y_free"]]),

@@ -6,6 +6,7 @@ the shooting nodes X = [x_1 ... x_N]. Stage k takes (x_k, u_k) to x_k+1 and to t
 variables y_k+1 there.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass
 
 import casadi as ca
@@ -20,15 +21,22 @@ _UNROLL_LIMIT = 4000
 
 @dataclass(frozen=True)
 class Horizon:
-    """`moves` moves, `interval` samples apart and the last one held, over `steps` samples."""
+    """`moves` moves, `interval` samples apart and the last one held, over `steps` samples.
+
+    For uneven blocks, `starts` lists each move's step, from 0. `terminal` adds a terminal cost.
+    """
 
     steps: int
     moves: int
     interval: int = 1
     first_costed: int = 1
+    starts: tuple[int, ...] = ()
+    terminal: bool = False
 
     @property
     def move_of_step(self) -> list[int]:
+        if self.starts:
+            return [bisect_right(self.starts, k) - 1 for k in range(self.steps)]
         return [min(k // self.interval, self.moves - 1) for k in range(self.steps)]
 
 
@@ -49,8 +57,10 @@ class NmpcKernels:
             "x0": (nx, 1),
             "w": (len(process.w_nominal), 1),  # its inputs are added to the commands
             "u_now": (nu, 1),
-            **dict.fromkeys(["setpoint", "y_low", "y_high", "limit_weight"], (ny, 1)),
-            **dict.fromkeys(["weight", "linear_weight"], (ny, n)),
+            "limit_weight": (ny, 1),
+            **dict.fromkeys(["setpoint", "y_low", "y_high", "weight", "linear_weight"], (ny, n)),
+            "end_weight": (nx + nu, nx + nu),
+            "end_point": (nx + nu, 1),
             **dict.fromkeys(["u_low", "u_high", "max_move", "move_weight"], (nu, 1)),
             **dict.fromkeys(["target", "target_weight", "u_linear_weight"], (nu, 1)),
             **dict.fromkeys(["z_low", "z_high"], (nu, m)),
@@ -117,12 +127,24 @@ class NmpcKernels:
             s["target_weight"] * (held - s["target"]) ** 2 + s["u_linear_weight"] * held
         )
 
-    def _cost(self, z: ca.MX, y: ca.MX) -> ca.MX:
+    def _end(self, z: ca.MX, nodes: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The terminal cost, and its slope against the last node and the last move."""
+        if not self._horizon.terminal:
+            return ca.MX(0), ca.MX.zeros(self._nx + self._nu)
+        away = ca.vertcat(nodes[:, -1], z[:, -1]) - self._symbols["end_point"]
+        pull = self._symbols["end_weight"] @ away
+        return ca.dot(away, pull), 2 * pull
+
+    def _cost(self, z: ca.MX, nodes: ca.MX, y: ca.MX) -> ca.MX:
         s = self._symbols
-        return self._input_cost(z) + ca.sum(
-            s["weight"] * (y - s["setpoint"]) ** 2
-            + s["linear_weight"] * (y - s["setpoint"])
-            + s["limit_weight"] * self._outside(y) ** 2
+        return (
+            self._input_cost(z)
+            + self._end(z, nodes)[0]
+            + ca.sum(
+                s["weight"] * (y - s["setpoint"]) ** 2
+                + s["linear_weight"] * (y - s["setpoint"])
+                + s["limit_weight"] * self._outside(y) ** 2
+            )
         )
 
     def _tracking_slope(self, y: ca.MX) -> ca.MX:
@@ -137,7 +159,7 @@ class NmpcKernels:
         """
         s, horizon = self._symbols, self._horizon
         z, nodes = self._split(s["trial"])
-        if horizon.interval == 1:
+        if horizon.move_of_step[horizon.moves - 1] == horizon.moves - 1:  # no move is blocked
             z = ca.horzcat(z[:, 1:], z[:, -1])
         reach = s["max_move"] @ ca.DM(range(1, horizon.moves + 1)).T
         low = ca.fmin(s["u_low"], self._z_now + reach)
@@ -159,10 +181,11 @@ class NmpcKernels:
         z, nodes = self._split(s["iterate"])
         ends, y, slopes = self._over_horizon(self._stage(slopes=True), z, nodes)
         defects = ends - nodes
-        _, dy = self._propagate(slopes, defects, ca.MX.zeros(nu, n))
+        dx, dy = self._propagate(slopes, defects, ca.MX.zeros(nu, n))
         y_free = y + dy
 
-        _, through_outputs = self._costates(slopes, self._tracking_slope(y_free))
+        _, end = self._end(z, nodes + dx)
+        _, through_outputs = self._costates(slopes, self._tracking_slope(y_free), end)
         gradient = ca.gradient(self._input_cost(z), s["iterate"])[: nu * m] + ca.vec(
             through_outputs @ ca.sparsify(ca.DM(np.eye(m)[self._horizon.move_of_step]))
         )
@@ -194,12 +217,12 @@ class NmpcKernels:
         G = both[:, nx:]
         results = [both[:, :nx], G, G * ca.repmat(2 * weight.T, nu * m, 1)]
         stage = ca.Function("condense_stage", [S, J, selector, weight], results)
-        _, G, weighted = _accumulate(stage, n)(
+        reach, G, weighted = _accumulate(stage, n)(
             ca.MX.zeros(nu * m, nx), s["slopes"], s["move_selector"], s["weight"]
         )
         spans = ca.DM(np.tile(self._process.y_span[self._controlled], n))
         outputs = {"G": G, "G_weighted": weighted, "influence": G[:nu, :] ** 2 @ spans**-2}
-        return self._function("condense", outputs)
+        return self._function("condense", outputs | {"S_end": reach[:, -nx:]})
 
     def _attempt(self) -> ca.Function:
         """Go `length` along dz, and judge the result by cost + penalty * |defects|."""
@@ -210,7 +233,9 @@ class NmpcKernels:
         y_linear = s["y"] + dy
         outside = self._outside(y_linear)
         costates, _ = self._costates(
-            s["slopes"], self._tracking_slope(y_linear) + 2 * s["limit_weight"] * outside
+            s["slopes"],
+            self._tracking_slope(y_linear) + 2 * s["limit_weight"] * outside,
+            self._end(z + dz, nodes + dx)[1],
         )
         # Powell's rule: no less than the multiplier, so that the step is a descent direction.
         needed = 1.1 * ca.fabs(costates)
@@ -219,11 +244,11 @@ class NmpcKernels:
         z_trial, nodes_trial = z + s["length"] * dz, nodes + s["length"] * dx
         ends, y = self._over_horizon(self._stage(slopes=False), z_trial, nodes_trial)
         defects = ca.fabs(ends - nodes_trial)
-        merit = self._cost(z, s["y"]) + ca.dot(penalty, ca.fabs(s["defects"]))
-        cost = self._cost(z_trial, y)
+        merit = self._cost(z, nodes, s["y"]) + ca.dot(penalty, ca.fabs(s["defects"]))
+        cost = self._cost(z_trial, nodes_trial, y)
         too_fast = ca.fabs(self._moves(z + dz)) - s["max_move"]
         verdict = ca.vertcat(
-            merit - self._cost(z + dz, y_linear),
+            merit - self._cost(z + dz, nodes + dx, y_linear),
             merit - cost - ca.dot(penalty, defects),
             ca.norm_inf(dz),
             ca.norm_inf(defects / ca.DM(self._process.x_scale)),
@@ -284,7 +309,7 @@ class NmpcKernels:
         dx, dy = _accumulate(stage, self._horizon.steps)(ca.MX.zeros(nx), slopes, defects, dz)
         return dx, dy
 
-    def _costates(self, slopes: ca.MX, cost_slope: ca.MX) -> tuple[ca.MX, ca.MX]:
+    def _costates(self, slopes: ca.MX, cost_slope: ca.MX, end: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The slope of a cost on the outputs, against each defect and each stage's input."""
         nx, nu, n = self._nx, self._nu, self._horizon.steps
         later, J = ca.SX.sym("later", nx), ca.SX.sym("J", nx + self._ny, nx + nu)
@@ -293,9 +318,9 @@ class NmpcKernels:
         stage = ca.Function("backward", [later, J, q], [slope[:nx], later, slope[nx:]])
         stages = ca.horzsplit(slopes, nx + nu)
         _, costates, inputs = _accumulate(stage, n)(
-            ca.MX.zeros(nx), ca.horzcat(*reversed(stages)), cost_slope[:, ::-1]
+            end[:nx], ca.horzcat(*reversed(stages)), cost_slope[:, ::-1]
         )
-        return costates[:, ::-1], inputs[:, ::-1]
+        return costates[:, ::-1], inputs[:, ::-1] + ca.horzcat(ca.MX(nu, n - 1), end[nx:])
 
 
 def _accumulate(stage: ca.Function, count: int) -> ca.Function:

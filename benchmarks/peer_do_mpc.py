@@ -31,7 +31,7 @@ def do_mpc_controller(problem: Problem, tuned: bool) -> Controller:
     model.setup()
 
     mpc = do_mpc.controller.MPC(model)
-    mpc.settings.n_horizon = config.prediction_horizon
+    mpc.settings.n_horizon = config.steps
     mpc.settings.t_step = process.sample_time_s
     mpc.settings.supress_ipopt_output()
     mpc.settings.nlpsol_opts |= _TUNED if tuned else {}
@@ -77,9 +77,10 @@ def _add_cost(mpc: do_mpc.controller.MPC, problem: Problem) -> None:
 def _add_constraints(mpc: do_mpc.controller.MPC, problem: Problem) -> None:
     config, before = problem.spec.config.controller, mpc.opt_p["_u_prev"]
     limited = [i for i, mv in enumerate(problem.spec.inputs.values()) if mv.max_move]
-    for k in range(config.prediction_horizon):
+    for k in range(config.steps):
         change, before = mpc.opt_x["_u", k, 0] - before, mpc.opt_x["_u", k, 0]
-        if k % config.move_interval or k // config.move_interval >= config.moves:
+        interval = config.move_interval or 1
+        if k % interval or k // interval >= config.moves:
             rows, most = change, np.zeros(change.numel())
         elif limited:
             rows, most = change[limited], problem.per_input("MV.{}.MaxMove")[limited]

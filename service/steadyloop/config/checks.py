@@ -117,6 +117,8 @@ def _names(config: UnitConfig, model: Model) -> Iterator[Problem]:
     yield from unknown(
         "estimator.disturbance_states", estimator.disturbance_states or [], kind, drifting
     )
+    learned = estimator.learned_parameters or []
+    yield from unknown("estimator.learned_parameters", learned, parameter, model.parameters)
     yield from unknown("diagnosis.drift", config.diagnosis.drift, kind, drifting)
     error = config.model_error
     yield from unknown("model_error.parameters", error.parameters, parameter, model.parameters)

@@ -143,12 +143,18 @@ class Loop(Table):
     action: Literal["reverse", "direct"] = "reverse"
 
 
+USUAL_HORIZON = 20
+_LONGEST_HORIZON = 500  # as for any key that counts steps
+
+
 class Controller(Table):
     type: Literal["nmpc", "pid"] = "nmpc"
-    prediction_horizon: Steps = 20
+    prediction_horizon: Steps | None = None
     control_horizon: Steps | None = None
-    move_interval: Steps = 1
-    first_costed_step: Steps = 1
+    move_interval: Steps | None = None
+    move_blocks: Annotated[list[Steps], Field(min_length=1)] | None = None
+    first_costed_step: Steps | None = None
+    terminal_cost: bool | None = None
     max_iterations: Steps = 20
     tolerance: Annotated[float, Field(gt=0, le=0.1)] = 1e-3
     deadline_s: Annotated[float, Field(gt=0, le=86_400)] | None = None
@@ -156,15 +162,32 @@ class Controller(Table):
     loops: dict[str, Loop] = Field(default_factory=dict)
 
     @property
+    def tunes_itself(self) -> bool:
+        """Whether the horizon, and with it all that is not stated, is chosen from the model."""
+        lengths = self.prediction_horizon, self.control_horizon, self.move_interval
+        return self.type == "nmpc" and not any((*lengths, self.move_blocks, self.first_costed_step))
+
+    @property
+    def steps(self) -> int:
+        """The horizon of a unit that does not tune itself; so too `moves`."""
+        return self.prediction_horizon or sum(self.move_blocks or [USUAL_HORIZON])
+
+    @property
     def moves(self) -> int:
-        return self.control_horizon or -(-self.prediction_horizon // self.move_interval)
+        fitting = -(-self.steps // (self.move_interval or 1))
+        return len(self.move_blocks or []) or self.control_horizon or fitting
 
     @model_validator(mode="after")
     def _within_the_horizon(self) -> Self:
-        horizon = f"prediction_horizon = {self.prediction_horizon}"
-        if (self.moves - 1) * self.move_interval >= self.prediction_horizon:
+        horizon = f"prediction_horizon = {self.steps}"
+        if self.move_blocks and (self.control_horizon or self.move_interval):
+            raise ValueError("move_blocks replaces control_horizon and move_interval; remove them")
+        if (total := sum(self.move_blocks or [])) > min(self.steps, _LONGEST_HORIZON):
+            most = horizon if self.prediction_horizon else f"the most, {_LONGEST_HORIZON}"
+            raise ValueError(f"move_blocks add up to {total}, beyond {most}; shorten them")
+        if (self.moves - 1) * (self.move_interval or 1) >= self.steps:
             raise ValueError(f"control_horizon = {self.moves} moves reach beyond {horizon}")
-        if self.first_costed_step > self.prediction_horizon:
+        if (self.first_costed_step or 1) > self.steps:
             raise ValueError(f"first_costed_step = {self.first_costed_step} is beyond {horizon}")
         return self
 
@@ -179,7 +202,8 @@ class Estimator(Table):
     particles: Annotated[int, Field(ge=20, le=20_000)] = 200
     process_noise: dict[str, NotNegative] = Field(default_factory=dict)
     disturbance_states: list[str] | None = None
-    response_scans: Annotated[float, Field(ge=1, le=10_000)] = 5.0
+    learned_parameters: list[str] | None = None
+    response_scans: Annotated[float, Field(ge=1, le=10_000)] | None = None
     substitute_scans: Annotated[int, Field(ge=0)] = 10
 
 

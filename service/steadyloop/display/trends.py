@@ -12,6 +12,7 @@ from steadyloop.display.chart import Chart, Line, Role, Section, reading_role, t
 from steadyloop.display.wording import duration, tag_alert
 from steadyloop.model.arrays import Array
 from steadyloop.scan.readout import readout
+from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Mode, ScanOutputs
 
 _LEAST_SPAN = 0.02  # of a tag's range, so that its noise does not fill the chart
@@ -71,7 +72,7 @@ class Trends:
         self._x = (times - times[-1] if now else times) / unit_s
         self._label = f"Plant time, in {name} from {'the last scan' if now else 'the start'}"
         controller, self._step = self._spec.config.controller, dt / unit_s
-        ahead = controller.prediction_horizon * self._step if controller.type == "nmpc" else 0.0
+        ahead = tuning_of(self._spec).horizon.steps * self._step * (controller.type == "nmpc")
         self._range = (-window_s / unit_s, ahead) if now else (0.0, self._x[-1] or self._step)
 
     def process(self) -> list[Section]:

@@ -1,4 +1,4 @@
-"""The controller's view of the plant: states and disturbance states, scan by scan."""
+"""The controller's view of the plant: states, disturbance states and learned parameters."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from steadyloop.estimation.augmented import AugmentedProcess
 from steadyloop.estimation.disturbance_states import linearise, walk_sizes
 from steadyloop.estimation.interface import Belief, Sample
+from steadyloop.estimation.learning import Learned, faded
 from steadyloop.estimation.tracker import FilterChoice, Tracker
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
@@ -18,7 +19,7 @@ _SCANS_ASTRAY = 3
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """The state, `w` with the disturbance states added in, and the readings that they imply."""
+    """The state, `w` with all the unknowns added in, and the readings that they imply."""
 
     x: Array
     w: Array
@@ -34,12 +35,16 @@ class Observer:
         disturbances: Mapping[str, Array],
         choice: FilterChoice,
         response_scans: float,
+        learned: Learned,
     ) -> None:
-        self._nx = len(process.states)
-        self._tracker = Tracker(AugmentedProcess(process, disturbances.values()), choice)
+        self._nx, self._learned = len(process.states), learned
+        directions = [*disturbances.values(), *map(process.direction, learned.slots)]
+        self._tracker = Tracker(AugmentedProcess(process, directions), choice)
         self._system = self._tracker.system
-        self._walks = walk_sizes(process, self._system.directions, response_scans)
-        self._spread = np.diag((self._walks * response_scans) ** 2)
+        walks = walk_sizes(process, self._system.directions[:, : len(disturbances)], response_scans)
+        self._walks = np.append(walks, learned.walks(response_scans))
+        self._spread = np.diag(np.append(walks * response_scans, learned.spreads) ** 2)
+        self._fade = learned.fade(self._system.size, response_scans)
         self.belief: Belief | None = None
         self._far = _FAR * process.y_span + 10 * process.noise
         self._large = _FAR * np.hstack([process.x_scale, np.full(len(process.sensors), np.inf)])
@@ -51,6 +56,8 @@ class Observer:
         rows = 1 / np.hstack([precise, process.noise])
         steady = np.vstack([AB - np.eye(*AB.shape), CD]) * rows[:, None]
         columns = np.maximum(np.linalg.norm(steady, axis=0), 1e-300)
+        if learned.slots:  # many shifts then fit, and each unknown takes a share by its walk
+            columns[self._nx :] = 1 / np.maximum(self._walks, 1e-300)
         self._equivalent = np.linalg.pinv(steady / columns) / columns[:, None] * rows
 
     def step(self, sample: Sample) -> Estimate | None:
@@ -58,6 +65,8 @@ class Observer:
         self.belief = self._advance(sample)
         if self.belief is None:
             return None
+        if self._learned.slots:
+            self.belief = faded(self._learned.bounded(self.belief, sample.w_now), self._fade)
         z, nx = self.belief.mean, self._nx
         y = self._system.measure(z, sample.w_now)[0]
         self._scans_astray = (

@@ -9,11 +9,11 @@ import numpy as np
 from steadyloop.config.spec import UnitSpec
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective, Plan
-from steadyloop.control.nmpc_kernels import Horizon
 from steadyloop.control.pid import Gains, Pid
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Picture
 from steadyloop.scan.coaxing import Coaxing
+from steadyloop.scan.tuning import tuning_of
 
 _BACK_OFF = 0.05  # of a controlled variable's span
 
@@ -187,12 +187,7 @@ class Ladder:
         return Nmpc(
             self._spec.process,
             [self._sensor[tag] for tag in self._spec.config.controlled],
-            Horizon(
-                config.prediction_horizon,
-                config.moves,
-                config.move_interval,
-                config.first_costed_step,
-            ),
+            tuning_of(self._spec).horizon,
             self._objective(),
             self.limits,
             config.max_iterations,

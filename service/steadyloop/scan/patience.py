@@ -6,6 +6,7 @@ import numpy as np
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.estimation.disturbance_states import linearise
+from steadyloop.scan.tuning import tuning_of
 
 _DOUBLINGS = 15  # the response is followed for 1, 2, 4 ... 16,384 samples
 _CHANCES = 2  # times the plant's or the plan's own time, so that a slow start raises nothing
@@ -34,7 +35,7 @@ class Patience:
         spec, config = self._spec, self._spec.config
         responses = self._responses[:, [*spec.measurements].index(tag)]
         moved = responses @ (spec.process.input_high - spec.process.input_low) >= band
-        scans = max(config.controller.prediction_horizon, 2 ** int(moved.argmax()))
+        scans = max(tuning_of(spec).horizon.steps, 2 ** int(moved.argmax()))
         time_s = scans * config.sample_time_s
         if config.controller.type == "pid" and (loop := config.controller.loops.get(tag)):
             gain = settings[f"Tuning.{tag}_Kp"] * responses[-1, [*spec.inputs].index(loop.input)]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from steadyloop.config.spec import UnitSpec
-from steadyloop.estimation.disturbance_states import choose_disturbances
 from steadyloop.estimation.interface import Sample
+from steadyloop.estimation.learning import Learned
 from steadyloop.estimation.observer import Observer
 from steadyloop.estimation.tracker import FilterChoice
 from steadyloop.model.arrays import Array
@@ -23,6 +23,7 @@ from steadyloop.scan.link_watch import CLAIMS
 from steadyloop.scan.modes import WRITING, ModeMachine
 from steadyloop.scan.permits import Permits
 from steadyloop.scan.settings import REQUESTED_MODE, Settings
+from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import (
     HOLD,
     RECALL,
@@ -45,15 +46,14 @@ class Unit:
     def __init__(self, spec: UnitSpec, stopwatch: Callable[[], float] = float) -> None:
         self.spec, self._stopwatch = spec, stopwatch
         self.settings = Settings(spec)
-        estimator = spec.config.estimator
-        with spec.blame("estimator.disturbance_states"):
-            disturbances = choose_disturbances(spec.process, estimator.disturbance_states)
+        estimator, tuning = spec.config.estimator, tuning_of(spec)
         self._validator = Validator(spec)
         choice = FilterChoice(estimator.type, estimator.particles, estimator.process_noise)
         self._diagnostics = Diagnostics(spec, choice)
+        learned = Learned.of(spec, tuning.learned)
         self._accommodation = Accommodation(
             spec.process,
-            Observer(spec.process, disturbances, choice, estimator.response_scans),
+            Observer(spec.process, tuning.disturbances, choice, tuning.response_scans, learned),
             self._diagnostics.faults,
             self._diagnostics.memory,
         )

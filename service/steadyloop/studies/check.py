@@ -15,6 +15,7 @@ from steadyloop.model.arrays import Array
 from steadyloop.model.definition import SECONDS
 from steadyloop.model.process import with_slopes
 from steadyloop.scan.faults import listed_faults
+from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.unit import Unit
 
 Level = Literal["ok", "note", "warning", "error"]
@@ -133,9 +134,9 @@ def _dynamics(spec: UnitSpec, poles: Array) -> Iterator[Remark]:
     if controller.type == "nmpc":
         delays = [spec.parameters.get(str(d), d) for d in spec.model.dead_times.values()]
         delay = max(map(float, delays), default=0.0) * SECONDS[spec.model.time_unit] / dt
-        if controller.prediction_horizon < 1.5 * delay:
+        if tuning_of(spec).horizon.steps < 1.5 * delay:
             yield Remark("horizon", "warning", f"too short for a dead time of {delay:.3g} samples")
-        elif controller.prediction_horizon < usual / 5:
+        elif tuning_of(spec).horizon.steps < usual / 5:
             yield Remark("horizon", "note", "under a fifth of that median; try it in simulate")
 
 

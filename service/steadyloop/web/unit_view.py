@@ -16,6 +16,7 @@ from steadyloop.display.wording import (
 )
 from steadyloop.scan.settings import REQUESTED_MODE
 from steadyloop.scan.snapshot import Outlook, Snapshot
+from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Mode, ScanOutputs
 
 WINDOWS = (120, 600, 3000)
@@ -43,7 +44,7 @@ class UnitView:
         self._rows = RecentRows(WINDOWS[-1], len(self._columns.keys))
         self._overruns, self._missed_at = 0, float("-inf")
         config = spec.config
-        needed = _HORIZONS_SHOWN * config.controller.prediction_horizon
+        needed = _HORIZONS_SHOWN * tuning_of(spec).horizon.steps
         if config.classifier:
             needed = max(needed, round(config.classifier.hold_s / config.sample_time_s))
         self._usual_window = next((n for n in WINDOWS if n >= needed), WINDOWS[-1])

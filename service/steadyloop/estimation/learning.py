@@ -1,0 +1,82 @@
+"""Parameters that the controller's estimator learns, besides its disturbance states.
+
+A disturbance state is a constant: it makes the model right where the plant stands, and leaves the
+model's gains wrong, even in sign. So each parameter's error e is estimated too, from a prior of
+
+    e ~ N(0, spread^2)
+
+The data seldom tell all of them apart, so a random walk would let their covariance grow for ever.
+Instead it relaxes towards the prior at each sample, while the estimate stays where it is:
+
+    P = fade^2 P + (1 - fade^2) spread^2
+
+A parameter may take the blame for what the model lacks, so it is kept within bounds. The
+disturbance states take up the rest, and it is they that guarantee no offset.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.estimation.interface import Belief
+from steadyloop.model.arrays import Array
+
+_RESPONSES = 10  # a parameter walks by its spread over this many response times, each sample
+_FACTOR = 2.0  # a parameter may halve or double, or less where the equations amplify it
+_SPREADS = 3.0  # or go this far, if that is further
+
+
+@dataclass(frozen=True)
+class Learned:
+    """The last unknowns of a belief: each one's slot in w, its prior's sd, and its steepness."""
+
+    slots: list[int]
+    spreads: Array
+    steepness: Array
+
+    @classmethod
+    def of(cls, spec: UnitSpec, names: Iterable[str]) -> Self:
+        names = [*names]
+        return cls(
+            [spec.process.slot[name] for name in names],
+            np.array([spec.uncertainties[name] for name in names]),
+            np.array([spec.steepness[name] for name in names]),
+        )
+
+    def walks(self, response_scans: float) -> Array:
+        """One standard deviation a sample."""
+        return self.spreads / (_RESPONSES * response_scans)
+
+    def fade(self, size: int, response_scans: float) -> Array:
+        """The factor on each of a belief's `size` standard deviations, in one sample."""
+        fade = np.ones(size)
+        fade[size - len(self.slots) :] = np.sqrt(1 - (_RESPONSES * response_scans) ** -2)
+        return fade
+
+    def bounded(self, belief: Belief, w: Array) -> Belief:
+        """The likeliest belief whose parameters lie within their bounds around those of `w`.
+
+        The other unknowns move with them, so that the readings are still explained.
+        """
+        values, factor = w[self.slots], _FACTOR ** (1 / self.steepness)
+        ends = values / factor - values, values * factor - values
+        low = np.minimum(np.minimum(*ends), -_SPREADS * self.spreads)
+        high = np.maximum(np.maximum(*ends), _SPREADS * self.spreads)
+        first, P = len(belief.mean) - len(values), belief.covariance
+        mean, held = belief.mean, np.zeros(len(values), bool)
+        while (beyond := ~held & ((mean[first:] < low) | (mean[first:] > high))).any():
+            held |= beyond
+            at = first + np.flatnonzero(held)
+            excess = mean[at] - mean[at].clip(low[held], high[held])
+            sd = self.spreads[held]
+            pull = np.linalg.lstsq(P[np.ix_(at, at)] / np.outer(sd, sd), excess / sd)[0]
+            mean = mean - P[:, at] @ (pull / sd)
+        return replace(belief, mean=mean) if held.any() else belief
+
+
+def faded(belief: Belief, fade: Array) -> Belief:
+    cloud = None if belief.cloud is None else belief.cloud * fade
+    return Belief(belief.mean, belief.covariance * fade * fade[:, None], cloud, belief.draws)

@@ -10,13 +10,16 @@ import os
 import queue
 import sys
 import threading
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import structlog
 from structlog.typing import Processor
 
 _QUEUE_LENGTH = 1000
 _STDERR = 2
+_FIRST_REPORT_S, _REPORT_EVERY_S = 1.0, 3.0
 
 
 class _BackgroundHandler(logging.Handler):
@@ -82,3 +85,24 @@ def configure() -> None:
 def drain() -> None:
     """Write out what is queued and end the writer, as is due before a fork or an exit."""
     _handler.drain()
+
+
+@contextmanager
+def progress(work: str) -> Iterator[None]:
+    """Log what is being done, if it takes long enough for someone to wonder."""
+    done, start = threading.Event(), time.monotonic()
+    log = structlog.get_logger().bind(**structlog.contextvars.get_contextvars())
+
+    def report() -> None:
+        wait_s = _FIRST_REPORT_S
+        while not done.wait(wait_s):
+            log.info(work, seconds=round(time.monotonic() - start))
+            wait_s = _REPORT_EVERY_S
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        yield
+    finally:
+        done.set()
+        reporter.join()  # a fork may follow

@@ -1,7 +1,10 @@
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from steadyloop.model import slopes
+from steadyloop.model.discretise import Scheme
 from support.units import unit
 
 PLANTS = ["quadtank", "evaporator", "reactor", "pendulum", "stiff"]
@@ -40,6 +43,48 @@ def test_slopes_agree_with_finite_differences(name):
     for column, (dx, dw) in enumerate([*((row, 0) for row in np.eye(nx)), (0, direction)]):
         up, down = (process.step(x + h * dx, w + h * dw).full().ravel() for h in (1e-5, -1e-5))
         assert slopes.full()[:, column] == pytest.approx((up - down) / 2e-5, rel=1e-5, abs=1e-7)
+
+
+def chain(length, groups=1):
+    """Separate chains of tanks, each fed by an input of its own."""
+    x, w = ca.SX.sym("x", length, groups), ca.SX.sym("w", groups + 1)
+    out = w[-1] * ca.sqrt(x)
+    return ca.Function("rates", [ca.vec(x), w], [ca.vec(ca.vertcat(w[:-1].T, out[:-1, :]) - out)])
+
+
+@pytest.mark.parametrize("method", ["rk4", "rosenbrock"])
+@pytest.mark.parametrize("columns", [0, 3])
+def test_slopes_by_columns_are_those_written_out(method, columns, monkeypatch):
+    step = Scheme(method, 3).substep(chain(6, 2), 2.0)
+    directions = np.array([[1, 0, 1], [0, 2, 0], [0, 0, -1]])[:, :columns]
+    point = np.linspace(1, 3, 12), [1, 1.5, 0.8]
+    written = slopes.repeated_with_slopes(step, 3, directions)(*point)
+    monkeypatch.setattr(slopes, "_MOST_WRITTEN_OUT", 0)
+    looped = slopes.repeated_with_slopes(step, 3, directions)(*point)
+    for ours, theirs in zip(looped, written, strict=True):
+        assert ours.full() == pytest.approx(theirs.full(), abs=1e-13)
+
+
+def test_the_code_of_a_large_model_grows_only_in_step_with_its_states():
+    def code_size(states):
+        x, u = ca.SX.sym("x", states), ca.SX.sym("u")
+        flow = ca.diff(ca.vertcat(u, x, 0) ** 2)
+        step = Scheme("rosenbrock", 2).substep(ca.Function("f", [x, u], [ca.diff(flow)]), 1.0)
+        generator = ca.CodeGenerator("code")
+        generator.add(slopes.repeated_with_slopes(step, 2, np.ones((1, 1))))
+        return generator.dump().count(";")
+
+    assert code_size(60) < 2.2 * code_size(30)
+
+
+def test_the_integrator_follows_an_ignition_that_goes_beyond_the_sensors_range():
+    process = unit("reactor", "measurements.T.range=[300, 420]").process
+    w, x = process.w_nominal, [0.45, 380.0]
+    exact = solve_ivp(
+        lambda _, x: process.rates(x, w).full().ravel(), (0, 3), x, method="Radau", rtol=1e-8
+    ).y[:, -1]
+    assert exact[1] > 420
+    assert process.step(x, w).full()[1, 0] == pytest.approx(exact[1], abs=5)
 
 
 @pytest.mark.parametrize(("method", "order"), [("rk4", 4), ("rosenbrock", 3)])

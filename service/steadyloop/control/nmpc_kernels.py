@@ -13,7 +13,8 @@ import casadi as ca
 import numpy as np
 
 from steadyloop.model.kernel import named_function
-from steadyloop.model.process import Process, with_slopes
+from steadyloop.model.process import Process
+from steadyloop.model.slopes import with_slopes
 
 # Up to this many multiplications a stage, condensing is faster written out than by BLAS.
 _UNROLL_LIMIT = 4000

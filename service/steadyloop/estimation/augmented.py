@@ -14,7 +14,8 @@ from steadyloop.estimation.interface import Batch
 from steadyloop.model.arrays import Array
 from steadyloop.model.compiled import compile_functions
 from steadyloop.model.kernel import Kernel, named_function
-from steadyloop.model.process import Process, with_slopes
+from steadyloop.model.process import Process
+from steadyloop.model.slopes import with_slopes
 
 
 class AugmentedProcess:

@@ -54,7 +54,7 @@ def choose_scheme(
     plausible: Callable[[Array, Array], bool],
     method: str = "auto",
 ) -> Scheme:
-    """Pick a scheme for `rates(x, w)`, from `start` under each w in `drives`, while `plausible`."""
+    """Pick a scheme for `rates(x, w)`, from `start` under each w in `drives`, where `plausible`."""
     x, w, exact = _probes(rates, sample_time_s, start, drives, scale, plausible)
     candidates = _CHEAPEST_FIRST if method == "auto" else [Scheme(method, 2**n) for n in range(8)]
     if not len(x):
@@ -102,9 +102,10 @@ def _probes(
         with suppress(ArithmeticError):
             for _ in range(_PATH_SAMPLES):
                 end = integrator.advance(x, w, sample_time_s)
-                if not plausible(end, w):
-                    break
-                starts.append(x)
-                held.append(w)
-                ends.append(x := end)
+                # The sample that leaves the ranges counts, as it may be a reactor's ignition.
+                if plausible(x, w):
+                    starts.append(x)
+                    held.append(w)
+                    ends.append(end)
+                x = end
     return np.array(starts), np.array(held), np.array(ends)

@@ -34,20 +34,24 @@ def factorise(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
     the units of the rows. The diagonal must dominate, or the matrix be positive definite.
     """
     n = matrix.size1()
-    lu = [[matrix[i, j] for j in range(n)] for i in range(n)]
+    lu: list[dict[int, ca.SX]] = [{i: ca.SX(0)} for i in range(n)]  # each row's nonzero entries
+    for i, j, value in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
+        if not value.is_zero():
+            lu[i][j] = value
     for k in range(n):
-        for i in range(k + 1, n):
-            if not lu[i][k].is_zero():
-                lu[i][k] = lu[i][k] / lu[k][k]
-                for j in range(k + 1, n):
-                    lu[i][j] = lu[i][j] - lu[i][k] * lu[k][j]
+        right = {j: value for j, value in lu[k].items() if j > k}
+        for row in lu[k + 1 :]:
+            if k in row:
+                row[k] = row[k] / lu[k][k]
+                for j, value in right.items():
+                    row[j] = row.get(j, 0) - row[k] * value
 
     def solve(b: ca.SX) -> ca.SX:
-        y = [b[i, :] for i in range(n)]
+        y = ca.vertsplit(b)
         for i in range(n):
-            y[i] = y[i] - sum(lu[i][j] * y[j] for j in range(i))
+            y[i] = y[i] - sum(lu[i][j] * y[j] for j in sorted(lu[i]) if j < i)
         for i in reversed(range(n)):
-            y[i] = (y[i] - sum(lu[i][j] * y[j] for j in range(i + 1, n))) / lu[i][i]
+            y[i] = (y[i] - sum(lu[i][j] * y[j] for j in sorted(lu[i]) if j > i)) / lu[i][i]
         return ca.vertcat(*y)
 
     return solve

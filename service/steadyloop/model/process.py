@@ -21,6 +21,7 @@ import numpy as np
 from steadyloop.model.arrays import Array
 from steadyloop.model.definition import Model, equations_of
 from steadyloop.model.discretise import Scheme, choose_scheme
+from steadyloop.model.slopes import repeated_with_slopes, with_slopes
 
 
 @dataclass(frozen=True)
@@ -89,16 +90,7 @@ class Process:
 
     def step_with_slopes(self, directions: Array) -> ca.Function:
         """(x, w) -> (x', [dF/dx, dF/dw along each column of `directions`])."""
-        single = with_slopes(self._substep, directions)
-        if self.scheme.substeps == 1:
-            return single
-        nx = len(self.states)
-        x, w = ca.MX.sym("x", nx), ca.MX.sym("w", len(self.w_nominal))
-        end, total = single(x, w)
-        for _ in range(self.scheme.substeps - 1):
-            end, slopes = single(end, w)
-            total = slopes[:, :nx] @ total + ca.horzcat(ca.MX(nx, nx), slopes[:, nx:])
-        return ca.Function("step_with_slopes", [x, w], [end, total])
+        return repeated_with_slopes(self._substep, self.scheme.substeps, directions)
 
     @cached_property
     def nominal_slopes(self) -> tuple[Array, Array]:
@@ -133,12 +125,3 @@ class Process:
         return choose_scheme(
             self.rates, self.sample_time_s, self.x_nominal, drives, self.x_scale, plausible, method
         )
-
-
-def with_slopes(function: ca.Function, directions: Array) -> ca.Function:
-    """Extend (x, w) -> v to also give [dv/dx, dv/dw along each column of `directions`]."""
-    x, w = ca.SX.sym("x", function.size1_in(0)), ca.SX.sym("w", function.size1_in(1))
-    e = ca.SX.sym("e", directions.shape[1])
-    value = function(x, w + ca.sparsify(ca.DM(directions)) @ e if e.numel() else w)
-    results = ca.substitute([value, ca.jacobian(value, ca.vertcat(x, e))], [e], [0 * e])
-    return ca.Function(f"{function.name()}_slopes", [x, w], results, {"cse": True})

@@ -12,6 +12,7 @@ from steadyloop.estimation.interface import Sample
 from steadyloop.estimation.learning import Learned
 from steadyloop.estimation.observer import Observer
 from steadyloop.estimation.tracker import FilterChoice
+from steadyloop.logs import progress
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Accommodation, Picture
 from steadyloop.scan.adaptation import Adaptation
@@ -43,6 +44,7 @@ _STAGES = ("diagnose", "estimate", "adapt", "control")
 class Unit:
     """The same inputs and commands always give the same outputs. `stopwatch` only times them."""
 
+    @progress("preparing the unit; compiled code is kept for next time")
     def __init__(self, spec: UnitSpec, stopwatch: Callable[[], float] = float) -> None:
         self.spec, self._stopwatch = spec, stopwatch
         self.settings = Settings(spec)

@@ -13,7 +13,7 @@ from steadyloop.diagnosis.interface import Fault
 from steadyloop.estimation.disturbance_states import linearise
 from steadyloop.model.arrays import Array
 from steadyloop.model.definition import SECONDS
-from steadyloop.model.process import with_slopes
+from steadyloop.model.slopes import with_slopes
 from steadyloop.scan.faults import listed_faults
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.unit import Unit

@@ -10,7 +10,7 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as kinds
 from grafana_foundation_sdk.models import dashboard as model
 
-from panels import AMBER, GREY, QUIET, RED, SOURCE, Query, figure, timeline, trend
+from panels import AMBER, BLUE, GREY, QUIET, RED, SOURCE, Query, figure, timeline, trend
 from steadyloop.scan.types import Mode
 
 MODES = {
@@ -31,6 +31,7 @@ TUNER = {
     3: ("Late", AMBER),
     4: ("Failed", RED),
 }
+BINDING = {-1: ("Low", BLUE), 0: ("Free", QUIET), 1: ("High", GREY)}
 DASHED, DOTTED = (10, 6), (2, 4)
 STEPS = kinds.LineInterpolation.STEP_AFTER
 
@@ -52,14 +53,21 @@ def overview() -> dashboard.Dashboard:
         "cv",
         ("value", "Reading", GREY),
         ("estimate", "Estimate", "text"),
-        ("setpoint", "Setpoint", "text", DASHED),
+        ("working_setpoint", "Setpoint", "text", DASHED),
+        ("target", "Target", BLUE, DOTTED),
     )
     for end in ("low", "high"):
         limit = f'steadyloop_limit_{end}{{tag=~"$cv"}}'
         # 0 / 0 leaves a gap. A limit at the end of its range is none, and would flatten the trend.
         expr = f"{limit} + 0 / ({limit} != bool steadyloop_range_{end})"
         controlled.append(Query(expr, f"{end.capitalize()} limit", GREY, DOTTED))
-    inputs = of("mv", ("value", "Command", "text"), ("proposed", "Proposed", GREY, DASHED), *limits)
+    inputs = of(
+        "mv",
+        ("value", "Command", "text"),
+        ("proposed", "Proposed", GREY, DASHED),
+        ("target", "Target", BLUE, DOTTED),
+        *limits,
+    )
     for panel in (
         figure("Mode", "steadyloop_mode", "The actual mode.", MODES),
         figure(
@@ -89,7 +97,28 @@ def overview() -> dashboard.Dashboard:
     )
     board.with_row(dashboard.Row("Inputs"))
     panel = trend("$mv", inputs, "In Shadow, what is proposed is not written.")
-    return board.with_panel(_repeated(panel.line_interpolation(STEPS), "mv"))
+    board.with_panel(_repeated(panel.line_interpolation(STEPS), "mv"))
+    board.with_row(dashboard.Row("Limits at the steady-state target"))
+    for panel in (
+        timeline(
+            "Limits that bind",
+            [Query("steadyloop_binding_limit", "{{tag}}")],
+            BINDING,
+            "The limit at which, or beyond which, each tag will come to rest.",
+        ),
+        trend(
+            "Limits given up",
+            [Query("steadyloop_limit_given_up", "{{tag}}")],
+            "How far the target is outside a limit, in each tag's own unit.",
+        ),
+        trend(
+            "Shadow prices",
+            [Query("steadyloop_shadow_price", "{{tag}}")],
+            "The cost that is saved for each unit by which the binding limit is eased.",
+        ),
+    ):
+        board.with_panel(panel.span(8))
+    return board
 
 
 def diagnosis() -> dashboard.Dashboard:
@@ -142,7 +171,7 @@ def tuning() -> dashboard.Dashboard:
     board = _board("Tuning")
     _repeater(board, "name", 'steadyloop_tuning{unit="$unit"}', "name")
     _repeater(board, "parameter", 'steadyloop_parameter{unit="$unit"}', "name")
-    error = Query("steadyloop_estimate - steadyloop_setpoint", "{{tag}}")
+    error = Query("steadyloop_estimate - steadyloop_working_setpoint", "{{tag}}")
     board.with_panel(trend("Control error", [error], "The estimate less the setpoint."))
     state = [Query("steadyloop_self_tuner_state", "State")]
     board.with_panel(timeline("Self-tuner", state, TUNER, "Its state.", "Self-tuning is off."))

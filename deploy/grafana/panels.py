@@ -13,6 +13,7 @@ from grafana_foundation_sdk.models import dashboard as model
 SOURCE = kinds.DataSourceRef(type_val="prometheus", uid="${source}")
 
 GREY, QUIET, AMBER, RED = "#8d9298", "#8d929840", "#e0a100", "#d0342c"
+BLUE = "#3b7dbf"
 
 States = Mapping[int, tuple[str, str]]
 """The word and the colour for each value."""

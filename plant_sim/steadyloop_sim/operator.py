@@ -8,7 +8,7 @@ from steadyloop_sim.scenario import Scenario
 class Operator:
     def __init__(self, spec: UnitSpec, scenario: Scenario) -> None:
         self._events = scenario.events("setpoint")
-        self._initial = {tag: cv.setpoint for tag, cv in spec.config.controlled.items()}
+        self._initial = spec.setpoints
         self._entered = self._initial
 
     def commands(self, time_s: float) -> list[Command]:

@@ -124,7 +124,7 @@ def event_problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
     if event.kind in get_args(InputKind):
         kind, valid = "an input", [*spec.inputs]
     elif event.kind == "setpoint":
-        kind, valid = "a controlled tag", [*spec.config.controlled]
+        kind, valid = "a controlled tag with a setpoint", [*spec.setpoints]
     elif event.kind == "parameter":
         kind, valid = "a parameter or measured disturbance", [*spec.parameters, *spec.disturbances]
     else:

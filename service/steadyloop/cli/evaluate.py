@@ -96,7 +96,7 @@ def evaluate(
             lines = [facts, result["verdict"]["summary"]]
             write(f"Evaluation of {spec.config.name}", lines, sections.full(spec, result))
         if draft:
-            write_runs(draft, runs, [*spec.config.controlled])
+            write_runs(draft, runs, [*spec.setpoints])
     if as_json:
         print(json.dumps(result, allow_nan=False))
     else:

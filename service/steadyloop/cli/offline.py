@@ -20,6 +20,7 @@ from steadyloop.cli.options import (
     SetOption,
     UnitArgument,
     plain_console,
+    print_tables,
 )
 from steadyloop.errors import InputError, RunError
 
@@ -187,8 +188,11 @@ def _report(result: dict[str, Any], as_json: bool) -> None:
 
 
 def _show(result: dict[str, Any]) -> None:
+    from steadyloop.studies.limits_kept import limit_sections
+
     console = plain_console()
     console.print(*_facts(result), sep="\n")
+    print_tables(limit_sections(result))
     table = Table("Fault", "From (s)", "Until (s)", "Magnitude")
     for event in result["events"]:
         end = "the end" if event["end_s"] is None else f"{event['end_s']:g}"

@@ -4,6 +4,7 @@ import ipaddress
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from urllib.parse import urlsplit
 
+from steadyloop.config.controlled_checks import controlled_problems
 from steadyloop.config.schema import Tag, UnitConfig
 from steadyloop.config.toml_file import Problem
 from steadyloop.errors import suggest
@@ -14,6 +15,7 @@ def problems(config: UnitConfig, model: Model) -> Iterator[Problem]:
     """Everything that is wrong, so that one run shows it all."""
     yield from _tags(config, model)
     yield from _limits(config)
+    yield from controlled_problems(config)
     yield from _loops(config)
     yield from _names(config, model)
     yield from _diagnosis(config, model)

@@ -124,15 +124,29 @@ class Input(Tag):
         return self
 
 
+class SetpointChange(Table):
+    at_s: Annotated[float, Field(ge=0, le=1e10)]
+    value: float
+    ramp_s: Annotated[float, Field(ge=0, le=1e10)] = 0.0
+
+
 class Controlled(Table):
-    setpoint: float
+    setpoint: float | None = None
+    ramp_per_s: Annotated[float, Field(ge=0, le=1e30)] | None = None
+    schedule: list[SetpointChange] = Field(default_factory=list)
     weight: NotNegative | None = None
     linear_weight: float = 0.0
     low: float | None = None
     high: float | None = None
     limit_weight: NotNegative | None = None
+    rank: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
     alarm_band: Positive | None = None
     alarm_delay_s: Positive | None = None
+
+    @property
+    def moves(self) -> bool:
+        """Whether its setpoint can move by itself."""
+        return self.ramp_per_s is not None or bool(self.schedule)
 
 
 class Loop(Table):

@@ -76,6 +76,12 @@ class UnitSpec:
         return groups | dict.fromkeys(self.disturbances, "DV") | dict.fromkeys(self.inputs, "MV")
 
     @cached_property
+    def setpoints(self) -> dict[str, float]:
+        """Of the controlled tags that have one."""
+        controlled = self.config.controlled.items()
+        return {tag: cv.setpoint for tag, cv in controlled if cv.setpoint is not None}
+
+    @cached_property
     def readings(self) -> dict[str, NodeAddress]:
         """All that a scan reads from the plant."""
         nodes = {tag: mv.readback for tag, mv in self.inputs.items() if mv.readback}

@@ -11,6 +11,7 @@ from steadyloop.diagnosis.interface import UNANTICIPATED
 from steadyloop.display.chart import Chart, Line, Role, Section, reading_role, time_unit, title_of
 from steadyloop.display.wording import duration, tag_alert
 from steadyloop.model.arrays import Array
+from steadyloop.scan.heading import tag_targets
 from steadyloop.scan.readout import readout
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Mode, ScanOutputs
@@ -18,7 +19,7 @@ from steadyloop.scan.types import Mode, ScanOutputs
 _LEAST_SPAN = 0.02  # of a tag's range, so that its noise does not fill the chart
 _AMPLE = 6.0  # times a threshold; more would hide what goes on near it
 _SCAN, _TIME = "scan seconds", "time"
-_OF_TAG = ("Value", "Estimate", "Proposed", "Setpoint", "Low", "High", "True")
+_OF_TAG = ("Value", "Estimate", "Proposed", "WorkingSetpoint", "Low", "High", "True")
 _OF_FAULT = ("Active", "Magnitude", "Statistic", "Threshold")
 _TESTS = ("Energy", "Mean")
 
@@ -65,6 +66,7 @@ class Trends:
         self, columns: Columns, table: Array, now: ScanOutputs | None = None, window_s: float = 0.0
     ) -> None:
         self._spec, self._faults, self._now = columns.spec, columns.faults, now
+        self._targets = tag_targets(self._spec, now) if now else {}
         self._column = dict(zip(columns.keys, table.T, strict=True))
         times, dt = self._column[_TIME], self._spec.config.sample_time_s
         self._reading = reading_role(len(times), (times[-1] - times[0]) / dt)
@@ -110,7 +112,7 @@ class Trends:
             self._line("Reading", self._reading, f"{key}.Value"),
             self._line("True value", "truth", f"{key}.True"),
             self._line("Estimate", "value", f"{key}.Estimate"),
-            self._onwards("Setpoint", "setpoint", f"{key}.Setpoint"),
+            self._onwards("Setpoint", "setpoint", f"{key}.WorkingSetpoint"),
         ]
         for leaf, end in zip(("Low", "High"), entry.range, strict=True):
             limit = self._onwards("Limits", "limit", f"{key}.{leaf}")
@@ -145,9 +147,15 @@ class Trends:
             if now.statuses[tag] and math.isfinite(now.estimates.get(tag, math.nan)):
                 parts.append(f"estimate {now.estimates[tag]:.4g}")
             if f"{key}.Setpoint" in settings:
-                parts.append(f"setpoint {settings[f'{key}.Setpoint']:.4g}")
+                parts.append(f"setpoint {now.setpoint(tag):.4g}")
+                if now.setpoint(tag) != (last := settings[f"{key}.Setpoint"]):
+                    parts[-1] += f" on its way to {last:.4g}"
             if f"{key}.Low" in settings:
                 parts.append(f"limits {settings[f'{key}.Low']:g} to {settings[f'{key}.High']:g}")
+            if (target := self._targets.get(tag)) and math.isfinite(target.value):
+                side = f"its {target.binding.name.lower()} limit"
+                where = f" (gives up {side})" if target.given_up else f" (at {side})"
+                parts.append(f"target {target.value:.4g}{where if target.binding else ''}")
             caption, alert = ", ".join(parts), tag_alert(self._spec, tag, now)
         chart = self._chart(title_of(tag, entry), lines, caption)
         return replace(chart, alert=alert, least_span=_LEAST_SPAN * entry.span)

@@ -56,9 +56,9 @@ def output_keys(spec: UnitSpec, faults: Sequence[str]) -> list[str]:
     """The nodes that are recorded."""
     keys = ["Mode.Actual", "Mode.Requested"]
     for tag, group in spec.groups.items():
-        leaves = {"CV": ["Estimate", "Setpoint"], "PV": ["Estimate"], "DV": [], "MV": ["Proposed"]}[
-            group
-        ]
+        leaves = {"DV": [], "MV": ["Proposed"]}.get(group, ["Estimate"])
+        if (cv := spec.config.controlled.get(tag)) and cv.setpoint is not None:
+            leaves += ["Setpoint", "WorkingSetpoint"] if cv.moves else ["Setpoint"]
         keys += [f"{group}.{tag}.{leaf}" for leaf in ("Value", "Status", *leaves)]
     keys += [
         f"Faults.{fault}.{leaf}"

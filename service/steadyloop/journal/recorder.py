@@ -17,6 +17,7 @@ from steadyloop.journal.integrity import JournalInUse, true_cause
 from steadyloop.journal.store import Journal, RunEntry, ScanEntry
 from steadyloop.scan.checkpoint import Checkpoints
 from steadyloop.scan.readout import readout, substituted_keys
+from steadyloop.scan.setpoints import clock_key
 from steadyloop.scan.types import Command, ScanInputs, ScanOutputs
 from steadyloop.scan.unit import Unit
 
@@ -148,6 +149,8 @@ class Recorder:
 
     def _standing_state(self, outputs: ScanOutputs) -> dict[str, Any]:
         gains = [key for key in self._run.output_keys if key.startswith("Tuning.")]
+        for tag, cv in self._spec.config.controlled.items():  # a schedule moves these by itself
+            gains += [f"CV.{tag}.Setpoint", clock_key(tag)] if cv.schedule else []
         return {
             "faults": {
                 name: f.magnitude for name, f in outputs.verdict.findings.items() if f.active

@@ -123,7 +123,9 @@ def _restore(
         for key, (value, configured) in state.get("gains", {}).items()
         if key not in changes or changes[key].unix_time < saved_at
     }
-    commands, unfit = _restore_settings(journal, settings, changes | tuned)
+    # In the order of time, since a setpoint stops a schedule only if it was written later.
+    in_order = sorted((changes | tuned).items(), key=lambda item: item[1].unix_time)
+    commands, unfit = _restore_settings(journal, settings, dict(in_order))
     gone = {key: c.value for key, c in changes.items() if _is_gone(c, settings)}
     if faults is not None:
         commands += diagnosis_commands(journal, faults)

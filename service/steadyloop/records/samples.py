@@ -36,7 +36,7 @@ class Samples:
 
 
 def read_samples(path: Path, spec: UnitSpec, how: Reading) -> Samples:
-    setpoints = [f"{tag}.setpoint" for tag in spec.config.controlled]
+    setpoints = [f"{tag}.setpoint" for tag in spec.setpoints]
     known = [*spec.tags, *setpoints, *ROLES]
     for tag in how.mapping:
         if tag not in known:

@@ -12,7 +12,7 @@ from steadyloop.journal.restore import OURSELVES
 from steadyloop.journal.store import ChangeEntry, Journal
 from steadyloop.runtime.handover import SharedValues
 from steadyloop.runtime.wiring import Wiring
-from steadyloop.scan.settings import REQUESTED_MODE, Settings, is_manual
+from steadyloop.scan.settings import REQUESTED_MODE, Settings, changes_by, is_manual
 from steadyloop.scan.types import Command
 
 
@@ -37,7 +37,7 @@ class SettingsKeeper:
         (number, command), progress = numbered, self._wiring.progress
         change = {command.key: command.value} if command.key in self._table else {}
         before = self._in_force.read()
-        self._in_force.update(change)
+        self._in_force.update(change and changes_by(command, self._table))
         if not self._wiring.commands.send(numbered):
             self._in_force.update(before)
             return False

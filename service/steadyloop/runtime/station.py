@@ -20,6 +20,7 @@ from steadyloop.runtime.settings_keeper import SettingsKeeper
 from steadyloop.runtime.state_lock import claim
 from steadyloop.runtime.unit_front import Member
 from steadyloop.runtime.wiring import Wiring
+from steadyloop.scan.setpoints import is_clock
 from steadyloop.scan.settings import Settings
 from steadyloop.scan.snapshot import Snapshot
 from steadyloop.scan.types import Command
@@ -117,6 +118,8 @@ class Station:
         # The keeper has these settings, and an old request for a mode must not end the hold.
         list(self.wiring.commands.receive())
         changed = self._keeper.in_force().items() - self._unit.settings.values.items()
+        # A setpoint stops its schedule, so the schedule's own time must come after it.
+        changed |= {item for item in self._keeper.in_force().items() if is_clock(item[0])}
         settings = Settings(self._unit.spec).reach(dict(sorted(changed)))
         loss = None if self.wiring.progress.mode_requested else self._restored.loss
         return [*settings, *diagnosis, hold_after(loss)]

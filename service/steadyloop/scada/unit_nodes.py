@@ -13,7 +13,8 @@ from steadyloop.control.self_tuner import TunerState
 from steadyloop.scada.base import INTEGERS, BaseServer, Value
 from steadyloop.scada.operator_writes import OperatorWrites
 from steadyloop.scada.session import Method, Session, Writable
-from steadyloop.scan.readout import readout, substituted_keys
+from steadyloop.scan.heading import Binding
+from steadyloop.scan.readout import readout, substituted_keys, target_readout
 from steadyloop.scan.settings import FROZEN, REQUESTED_MODE, Setting
 from steadyloop.scan.snapshot import Snapshot
 from steadyloop.scan.types import Mode, Status
@@ -47,6 +48,7 @@ class UnitNodes:
             await self._add_method(group, tag, "Accept")
         for setting in self._writes.settings.table.values():
             await self._add_setting(setting)
+        await self._add_targets()
         await self._add_diagnosis()
         await self._add_adaptation()
         for leaf in ("Count", "Overruns"):
@@ -67,7 +69,8 @@ class UnitNodes:
     async def show(self, snapshot: Snapshot) -> None:
         outputs, totals = snapshot.outputs, snapshot.totals
         self._writes.follow(snapshot)
-        values = readout(self._spec, outputs) | {
+        values = readout(self._spec, outputs) | target_readout(self._spec, outputs)
+        values |= {
             "Plant.Connected": snapshot.connected,
             "Timing.Count": totals.scans % 2**32,
             "Timing.Overruns": totals.overruns % 2**32,
@@ -83,9 +86,17 @@ class UnitNodes:
             "Mode.Actual": Mode.SHED,
             "Mode.Reason": reason,
             "Plant.Connected": False,
+            "SteadyState.Found": False,
+            "SteadyState.Reason": reason,
         }
         for tag, group in self._spec.groups.items():
             values |= {f"{group}.{tag}.{leaf}": math.nan for leaf in _analog_leaves(group)}
+            if group in ("CV", "MV"):
+                values[f"{group}.{tag}.BindingLimit"] = Binding.NONE
+                values[f"{group}.{tag}.ShadowPrice"] = math.nan
+            if group == "CV":
+                values[f"CV.{tag}.GivenUp"] = math.nan
+        values |= {f"CV.{tag}.WorkingSetpoint": math.nan for tag in self._spec.setpoints}
         await self._publish(values, datetime.now(UTC))
 
     async def _publish(
@@ -96,6 +107,20 @@ class UnitNodes:
             for key, v in {**values, **self._writes.settings.values}.items()
         }
         await self._server.publish(named, when, [f"{self._name}.{key}" for key in uncertain])
+
+    async def _add_targets(self) -> None:
+        server, name, spec = self._server, self._name, self._spec
+        await server.add_variable((name, "SteadyState", "Found"), _TYPES.Boolean)
+        await server.add_variable((name, "SteadyState", "Reason"), _TYPES.String)
+        for tag in (*spec.config.controlled, *spec.inputs):
+            path, entry = (name, spec.groups[tag], tag), spec.tags[tag]
+            legend = _legend(Binding)
+            await server.add_variable((*path, "BindingLimit"), _TYPES.Int32, description=legend)
+            await server.add_variable((*path, "ShadowPrice"), _TYPES.Double)
+            if tag in spec.config.controlled:
+                await server.add_analog((*path, "GivenUp"), (0.0, entry.span), entry.unit)
+            if tag in spec.setpoints:
+                await server.add_analog((*path, "WorkingSetpoint"), entry.range, entry.unit)
 
     async def _add_diagnosis(self) -> None:
         server, name, bank = self._server, self._name, self._spec.config.diagnosis.bank
@@ -156,7 +181,8 @@ class UnitNodes:
 
 
 def _analog_leaves(group: str) -> tuple[str, ...]:
-    return "Value", *{"MV": ["Proposed"], "DV": []}.get(group, ["Estimate"])
+    others = {"MV": ["Proposed", "Target"], "CV": ["Estimate", "Target"], "PV": ["Estimate"]}
+    return "Value", *others.get(group, [])
 
 
 def _legend(members: Iterable[IntEnum]) -> str:

@@ -43,6 +43,11 @@ class Alarms:
         for deviation in self._deviations.values():
             deviation.configure(settings)
 
+    def follow(self, working: Mapping[str, float]) -> None:
+        """Take the working setpoints of the tags that have ramps or schedules."""
+        for tag, setpoint in working.items():
+            self._deviations[tag].follow(setpoint, self._settings)
+
     def step(
         self, mode: Mode, readings: Readings, picture: Picture | None, verdict: Verdict
     ) -> dict[str, str]:
@@ -112,8 +117,10 @@ class Alarms:
                 yield f"{name} is at its high limit"
             elif readings.in_force[i] <= settings[f"MV.{name}.Low"] + _AT_LIMIT * mv.span:
                 yield f"{name} is at its low limit"
+        ranks = {name: cv.rank or math.inf for name, cv in self._spec.config.controlled.items()}
         for other, deviation in self._deviations.items():
-            if other != tag and deviation.at_a_limit and not by_loops:
+            lower = self._deviations[tag].outside and ranks[other] > ranks[tag]
+            if other != tag and deviation.at_a_limit and not (by_loops or lower):
                 yield f"it gives way to the limit of {other}"
 
     def _readback(self, tag: str, value: float, readings: Readings) -> str:

@@ -36,6 +36,7 @@ class Deviation:
         self.value = self._aim = self._aim_at_start = math.nan
         self._samples, self._worst, self._worst_before = 0, 0.0, math.inf
         self.active = False
+        self.setpoint = settings.get(f"CV.{tag}.Setpoint", math.nan)
         self.configure(settings)
 
     def configure(self, settings: Mapping[str, float]) -> None:
@@ -43,11 +44,19 @@ class Deviation:
         bottom, top = self._spec.tags[tag].range
         self.low = settings.get(f"CV.{tag}.Low", bottom if entry.low is None else entry.low)
         self.high = settings.get(f"CV.{tag}.High", top if entry.high is None else entry.high)
-        self.setpoint = settings[f"CV.{tag}.Setpoint"]
+        if not entry.moves:
+            self.setpoint = settings.get(f"CV.{tag}.Setpoint", math.nan)
         self._aim = self._aim_of(settings)
         delay_s = entry.alarm_delay_s or self._patience.seconds(tag, self._band, settings)
         self._delay = delay_s / config.sample_time_s
         if abs(self._aim - self._aim_at_start) > self._band:
+            self.restart()
+
+    def follow(self, setpoint: float, settings: Mapping[str, float]) -> None:
+        """Take a working setpoint. A jump starts the delay afresh, but a ramp does not."""
+        before, self.setpoint = self._aim, setpoint
+        self._aim = self._aim_at_start = self._aim_of(settings)
+        if abs(self._aim - before) > self._band:
             self.restart()
 
     @property

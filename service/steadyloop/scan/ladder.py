@@ -13,7 +13,10 @@ from steadyloop.control.pid import Gains, Pid
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Picture
 from steadyloop.scan.coaxing import Coaxing
+from steadyloop.scan.setpoints import Setpoints
+from steadyloop.scan.steering import Aim, Steering
 from steadyloop.scan.tuning import tuning_of
+from steadyloop.scan.types import Heading
 
 _BACK_OFF = 0.05  # of a controlled variable's span
 
@@ -51,11 +54,20 @@ class Ladder:
         self._dropped: frozenset[str] = frozenset()
         self._sensor = {tag: i for i, tag in enumerate(spec.measurements)}
         self._input = {tag: i for i, tag in enumerate(spec.inputs)}
+        self._middles = {  # which stand in, with no weight, where there is no setpoint
+            f"CV.{tag}.Setpoint": sum(spec.tags[tag].range) / 2 for tag in spec.config.controlled
+        }
         self.limits = self._limits()
         self._loops = {
             tag: Pid(self._gains(tag), spec.config.sample_time_s) for tag in self._config.loops
         }
         self._coaxing = Coaxing(spec)
+        self.setpoints = Setpoints(spec)
+        self._steering = Steering(
+            spec, self._config.type == "nmpc" and tuning_of(spec).horizon.terminal
+        )
+        # What is asked for, and what NMPC was last configured with in order to get it.
+        self._cost = self._planned = self._objective()
         self._nmpc = self._build_nmpc() if self._config.type == "nmpc" else None
         # This one plans as if no input were stuck, to find what control would like of them.
         self._hopeful = self._build_nmpc(self._nmpc) if self._nmpc and self._coaxing.used else None
@@ -72,9 +84,11 @@ class Ladder:
         self.limits = self._limits()
         for tag, loop in self._loops.items():
             loop.retune(self._gains(tag))
+        self._cost = self._planned = self._objective()
         if self._nmpc:
-            self._nmpc.configure(self._objective(), self.limits)
+            self._nmpc.configure(self._cost, self.limits)
         self._hopeful_is_set = False
+        self._steering.outdate()
 
     def propose(
         self,
@@ -134,6 +148,23 @@ class Ladder:
             proposal = Proposal(obstacle=f"{cause}, and there are no PI loops")
         return proposal._replace(solve_failed=True, solve_late=late)
 
+    def heading(self, picture: Picture, now: Array) -> Heading:
+        """The steady-state target of the proposal that was just made."""
+        if self._steering.due() and picture.estimate:
+            wanted, limits = self._wanted(), self.limits.pinned(self._pinned)
+            now = now.copy()
+            now[[*self._pinned]] = [*self._pinned.values()]
+            self._steering.review(wanted, picture.estimate, now, limits)
+        return self._steering.heading
+
+    def _wanted(self) -> Aim:
+        """The setpoints and limits over the horizon, before any gives way."""
+        cost, setpoint = self._cost, self._cost.setpoint
+        if self.setpoints.working:
+            steps = tuning_of(self._spec).horizon.steps if self._nmpc else 1
+            setpoint = self.setpoints.ahead(self._settings, setpoint, steps)
+        return Aim(cost, setpoint, cost.low, cost.high, cost.target)
+
     def stand_by(self) -> None:
         """This scan's proposal was not applied, so the next starts from the plant's read-back."""
         self._plan, self._loops_in_charge = None, False
@@ -142,11 +173,18 @@ class Ladder:
         if (estimate := picture.estimate) is None:
             return None
         afresh, self._abandoned = self._abandoned, False
+        wanted = aim = None
+        if self._steering.steers or self.setpoints.working:
+            wanted, limits = self._wanted(), self.limits.pinned(self._pinned)
+            aim = self._steering.aim(wanted, estimate, now, limits)
+            if aim.objective is not self._planned:
+                self._planned = aim.objective
+                nmpc.configure(aim.objective, limits)
         hopeful, hoped = self._hopeful if self._coaxing.active else None, list[Plan | None]()
         anew, self._hopeful_is_set = not self._hopeful_is_set, hopeful is not None
         if hopeful:
             if anew:
-                hopeful.configure(self._objective(), self.limits)
+                hopeful.configure(self._steering.weighted(self._cost), self.limits)
             hopeful.limit(self.limits.pinned(self._tracked))
             start, w = self._coaxing.wishes(now), estimate.w.copy()
             w[: len(now)] += start - now
@@ -157,7 +195,11 @@ class Ladder:
             if hopeful:
                 if afresh or anew:
                     hopeful.forget()
+                if wanted:
+                    wanted.give(hopeful)
                 hoped.append(hopeful.solve(estimate.x, w, start))
+            if aim:
+                aim.give(nmpc)
             return nmpc.solve(estimate.x, estimate.w, now)
 
         plan = runner(solve)
@@ -175,7 +217,7 @@ class Ladder:
             reading = estimate.y[i] if estimate and math.isnan(y[i]) else y[i]
             if math.isnan(reading):
                 return Proposal(obstacle=f"{tag} has neither a reading nor an estimate")
-            setpoint = self._settings[f"CV.{tag}.Setpoint"]
+            setpoint = self.setpoints.working.get(tag, self._settings[f"CV.{tag}.Setpoint"])
             if not self._loops_in_charge:
                 loop.track(setpoint, float(reading), float(now[j]))
             inputs[j] = loop.step(setpoint, float(reading), float(low[j]), float(high[j]))
@@ -188,7 +230,7 @@ class Ladder:
             self._spec.process,
             [self._sensor[tag] for tag in self._spec.config.controlled],
             tuning_of(self._spec).horizon,
-            self._objective(),
+            self._cost,
             self.limits,
             config.max_iterations,
             config.tolerance,
@@ -206,15 +248,20 @@ class Ladder:
 
     def _objective(self) -> Objective:
         kept = np.array([tag not in self._dropped for tag in self._spec.config.controlled])
-        setpoint, low, high = (
-            self._per_controlled(f"CV.{{}}.{leaf}") for leaf in ("Setpoint", "Low", "High")
-        )
+        get = self._settings.get
+        setpoint = np.array([get(key, middle) for key, middle in self._middles.items()])
+        if self._config.type == "pid":
+            return self._steering.loop_objective(setpoint, kept)
+        low, high = self._per_controlled("CV.{}.Low"), self._per_controlled("CV.{}.High")
         if self._coaxing.active:  # with an input lost, a plan that rides a limit would cross it
             margin = _BACK_OFF * np.array(
                 [self._spec.tags[tag].span for tag in self._spec.config.controlled]
             )
-            low = low + np.clip((setpoint - low) / 2, 0.0, margin)
-            high = high - np.clip((high - setpoint) / 2, 0.0, margin)
+            spared = np.where(
+                [key in self._settings for key in self._middles], setpoint, (low + high) / 2
+            )
+            low = low + np.clip((spared - low) / 2, 0.0, margin)
+            high = high - np.clip((high - spared) / 2, 0.0, margin)
         return Objective(
             setpoint=setpoint,
             weight=kept * self._per_controlled("Tuning.{}_weight"),

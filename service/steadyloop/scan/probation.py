@@ -33,7 +33,7 @@ class Probation:
         self._tags = [
             (f"CV.{tag}.Setpoint", places.index(tag), spec.tags[tag].span)
             for tag, cv in spec.config.controlled.items()
-            if cv.weight != 0
+            if cv.weight != 0 and cv.setpoint is not None
         ]
         limited = [
             *(f"MV.{tag}" for tag in spec.inputs),

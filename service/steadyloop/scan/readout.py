@@ -3,6 +3,7 @@
 import math
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.scan.heading import LEAVES, tag_targets
 from steadyloop.scan.types import ScanOutputs
 
 
@@ -21,6 +22,8 @@ def readout(spec: UnitSpec, outputs: ScanOutputs) -> dict[str, float | str]:
             values[f"MV.{tag}.Proposed"] = outputs.proposed.get(tag, math.nan)
         elif group != "DV":
             values[f"{group}.{tag}.Estimate"] = outputs.estimates[tag]
+
+    values |= {f"CV.{tag}.WorkingSetpoint": outputs.setpoint(tag) for tag in spec.setpoints}
 
     verdict = outputs.verdict
     for fault, finding in verdict.findings.items():
@@ -42,6 +45,17 @@ def readout(spec: UnitSpec, outputs: ScanOutputs) -> dict[str, float | str]:
         values |= {f"Classifier.{classifier.parameter}.{leaf}": v for leaf, v in leaves.items()}
     if outputs.tuner is not None:
         values["SelfTuning.State"] = outputs.tuner
+    return values
+
+
+def target_readout(spec: UnitSpec, outputs: ScanOutputs) -> dict[str, float | str]:
+    """The nodes of the steady-state target, which the journal does not keep."""
+    reason = outputs.heading.reason
+    values: dict[str, float | str] = {"SteadyState.Found": not reason, "SteadyState.Reason": reason}
+    for tag, target in tag_targets(spec, outputs).items():
+        for leaf, value in zip(LEAVES, target, strict=True):
+            if leaf != "GivenUp" or tag not in spec.inputs:
+                values[f"{spec.groups[tag]}.{tag}.{leaf}"] = value
     return values
 
 

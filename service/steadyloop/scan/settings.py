@@ -8,6 +8,7 @@ from enum import Enum, auto
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.values import Role
 from steadyloop.diagnosis.bank.detection import risk_per_scan, thresholds_for
+from steadyloop.scan.setpoints import STOPPED, clock_key, schedule_end_s
 from steadyloop.scan.types import Command, Mode
 
 REQUESTED_MODE = "Mode.Requested"
@@ -80,9 +81,15 @@ class Settings:
         for _ in range(2):  # a low limit may have to wait for its high one, or the other way round
             for key, value in wanted.items():
                 if key not in commands and not self.refusal(Command(key, value)):
-                    self.update({key: value})
+                    self.update(changes_by(Command(key, value), self.table))
                     commands[key] = Command(key, value)
         return [*commands.values()]
+
+
+def changes_by(command: Command, table: Mapping[str, Setting]) -> dict[str, float]:
+    """The settings that `command` changes. A setpoint that is written stops its schedule."""
+    clock = clock_key(command.key.removeprefix("CV.").removesuffix(".Setpoint"))
+    return {command.key: command.value} | ({clock: STOPPED} if clock in table else {})
 
 
 def is_manual(key: str) -> bool:
@@ -97,11 +104,18 @@ def _operating(spec: UnitSpec) -> Iterator[Setting]:
         yield Setting(("SelfTuning", "Frozen"), 0, 0, 1, "operator")
     for tag, cv in config.controlled.items():
         (low, high), unit = spec.tags[tag].range, spec.tags[tag].unit
-        values = {"Setpoint": cv.setpoint}
+        values = {} if cv.setpoint is None else {"Setpoint": cv.setpoint}
         if config.controller.type == "nmpc":
             values |= {"Low": _given(cv.low, low), "High": _given(cv.high, high)}
         for leaf, value in values.items():
             yield Setting(("CV", tag, leaf), value, low, high, "operator", unit)
+        if cv.ramp_per_s is not None:
+            fastest = max(cv.ramp_per_s, (high - low) / config.sample_time_s)
+            rate = f"{unit or 1}/s"
+            yield Setting(("CV", tag, "RampRate"), cv.ramp_per_s, 0.0, fastest, "operator", rate)
+        if cv.schedule:
+            path = ("CV", tag, "TimeInSchedule")
+            yield Setting(path, 0.0, STOPPED, schedule_end_s(cv), "operator", "s")
     for tag, mv in spec.inputs.items():
         low, high = mv.range
         values = {"Low": _given(mv.low, low), "High": _given(mv.high, high)}
@@ -117,8 +131,10 @@ def _tuning(spec: UnitSpec) -> Iterator[Setting]:
 
     config = spec.config
     if config.controller.type == "nmpc":
+        idle = {f"{tag}_weight" for tag, cv in config.controlled.items() if cv.setpoint is None}
         for name, value in _weights(spec).items():
-            yield tuning(name, value, -_LARGEST if name.endswith("_linear_weight") else 0.0)
+            lowest = -_LARGEST if name.endswith("_linear_weight") else 0.0
+            yield tuning(name, value, lowest, 0.0 if name in idle else _LARGEST)
         for tag, mv in spec.inputs.items():
             yield tuning(f"{tag}_target", _given(mv.target, _nominal(spec, tag)), *mv.range)
     for tag, loop in config.controller.loops.items():
@@ -144,7 +160,8 @@ def _tuning(spec: UnitSpec) -> Iterator[Setting]:
 
 def error_weight(spec: UnitSpec, tag: str) -> float:
     """A controlled tag's weight. By default an error of 1% of range costs 1."""
-    return _given(spec.config.controlled[tag].weight, (100 / spec.tags[tag].span) ** 2)
+    cv = spec.config.controlled[tag]
+    return 0.0 if cv.setpoint is None else _given(cv.weight, (100 / spec.tags[tag].span) ** 2)
 
 
 def _weights(spec: UnitSpec) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """What goes into a scan and what comes out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
@@ -127,6 +127,20 @@ class Demand(NamedTuple):
         return type(self)(value, min(bounds), max(bounds))
 
 
+class Heading(NamedTuple):
+    """The steady-state target, or the `reason` that there is none.
+
+    The lists have each input and then each controlled variable: its target, the limits that it was
+    held to, and the shadow price of the one that binds.
+    """
+
+    reason: str = "the controller is not running"
+    values: Sequence[float] = ()
+    low: Sequence[float] = ()
+    high: Sequence[float] = ()
+    prices: Sequence[float] = ()
+
+
 @dataclass(frozen=True, slots=True)
 class ScanOutputs:
     """The result of a scan.
@@ -140,6 +154,7 @@ class ScanOutputs:
         alarms: The message of each active alarm, by its name in `alarm_names`.
         solve_failed: Whether NMPC gave no plan; with `solve_late`, because time ran out.
         seconds: The time that each stage took. It has no bearing on the rest.
+        working: The working setpoint of each tag that has a ramp or a schedule.
     """
 
     mode: Mode
@@ -160,6 +175,12 @@ class ScanOutputs:
     solve_failed: bool
     solve_late: bool
     seconds: Mapping[str, float]
+    heading: Heading = field(default_factory=Heading)
+    working: Mapping[str, float] = field(default_factory=dict)
+
+    def setpoint(self, tag: str) -> float:
+        """What `tag` is held to in this scan; NaN if it has no setpoint."""
+        return self.working.get(tag, self.settings.get(f"CV.{tag}.Setpoint", math.nan))
 
     @property
     def iterations(self) -> int:

@@ -23,7 +23,8 @@ from steadyloop.scan.ladder import Ladder, Proposal, Runner, run_now
 from steadyloop.scan.link_watch import CLAIMS
 from steadyloop.scan.modes import WRITING, ModeMachine
 from steadyloop.scan.permits import Permits
-from steadyloop.scan.settings import REQUESTED_MODE, Settings
+from steadyloop.scan.setpoints import is_clock
+from steadyloop.scan.settings import REQUESTED_MODE, Settings, changes_by
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import (
     HOLD,
@@ -32,6 +33,7 @@ from steadyloop.scan.types import (
     Claim,
     Command,
     Demand,
+    Heading,
     Mode,
     ScanInputs,
     ScanOutputs,
@@ -99,6 +101,8 @@ class Unit:
         self._adapt(readings, picture)
         marks.append(self._stopwatch())
 
+        if self._ladder.setpoints.working:
+            self._move_setpoints(requested, inputs.elapsed, readings, picture)
         proposal = self._propose(requested, readings, picture, runner)
         marks.append(self._stopwatch())
 
@@ -146,6 +150,13 @@ class Unit:
             held = readings.sample.w_now[spec.process.disturbances].tolist()
             stand_ins = estimates | dict(zip(spec.disturbances, held, strict=True))
         verdict = self._permits.marked(self._diagnostics.verdict)
+        heading = Heading()
+        if (
+            picture
+            and proposal.inputs is not None
+            and self.settings.values[REQUESTED_MODE] != Mode.MANUAL
+        ):
+            heading = self._ladder.heading(picture, readings.in_force)
         proposed = {tag: demand.value for tag, demand in demands.items()}
         return ScanOutputs(
             mode=mode,
@@ -166,6 +177,8 @@ class Unit:
             solve_failed=proposal.solve_failed,
             solve_late=proposal.solve_late,
             seconds=dict(zip(_STAGES, map(sub, marks[1:], marks), strict=True)),
+            heading=heading,
+            working=self._ladder.setpoints.working,
         )
 
     def _heed(self, claim: Claim, requested: Mode) -> str | None:
@@ -188,7 +201,7 @@ class Unit:
             if command.key not in settings.table:
                 self._call(command)
             elif not settings.refusal(command):
-                settings.update({command.key: command.value})
+                settings.update(changes_by(command, settings.table))
                 self._following.discard(command.key)
                 group, _, name = command.key.partition(".")
                 if command.key == REQUESTED_MODE:
@@ -241,6 +254,20 @@ class Unit:
         if gains and not gains.items() <= values.items():
             self.settings.update(gains)
             self._reconfigure()
+
+    def _move_setpoints(
+        self, requested: Mode, elapsed: int, readings: Readings, picture: Picture | None
+    ) -> None:
+        setpoints, modes = self._ladder.setpoints, self._modes
+        in_control = requested is Mode.AUTO and modes.actual in (Mode.AUTO, Mode.FALLBACK)
+        if changes := setpoints.advance(self.settings.values, elapsed * in_control):
+            self.settings.update(changes)
+            if not all(map(is_clock, changes)):
+                self._reconfigure()
+        acts = requested in (Mode.SHADOW, Mode.AUTO) and not (modes.held or readings.obstacle)
+        y = (picture.estimate or picture).y if picture and acts else None
+        setpoints.ramp(self.settings.values, elapsed * in_control, y)
+        self._alarms.follow(setpoints.working)
 
     def _reconfigure(self) -> None:
         self._ladder.configure(self.settings.values)

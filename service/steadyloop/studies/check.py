@@ -80,7 +80,11 @@ def _steady_state(spec: UnitSpec) -> Remark:
 
 def _setpoints(spec: UnitSpec) -> Iterator[Remark]:
     process, nx = spec.process, len(spec.process.states)
-    controlled = {tag: cv for tag, cv in spec.config.controlled.items() if cv.weight != 0}
+    controlled = {
+        tag: cv
+        for tag, cv in spec.config.controlled.items()
+        if cv.weight != 0 and cv.setpoint is not None
+    }
     rows = [[*spec.measurements].index(tag) for tag in controlled]
     wanted = np.array([cv.setpoint for cv in controlled.values()])
     span = process.input_high - process.input_low

@@ -28,7 +28,7 @@ def monitoring(spec: UnitSpec) -> UnitSpec:
 
 def replay_samples(spec: UnitSpec, samples: Samples) -> Iterator[Step]:
     unit, before = Unit(monitoring(spec), stopwatch=time.perf_counter), -1
-    setpoints = {f"{tag}.setpoint": f"CV.{tag}.Setpoint" for tag in spec.config.controlled}
+    setpoints = {f"{tag}.setpoint": f"CV.{tag}.Setpoint" for tag in spec.setpoints}
     for k, tick in enumerate(samples.ticks.tolist()):
         row = {name: float(values[k]) for name, values in samples.values.items()}
         acted = k - 1 if k and tick == before + 1 else k
@@ -46,5 +46,6 @@ def replay_samples(spec: UnitSpec, samples: Samples) -> Iterator[Step]:
             outputs,
             values={**outputs.values, **{tag: row[tag] for tag in spec.inputs}},
             settings={**outputs.settings, **unknown},
+            working={},  # the record does not say how far a ramp had got
         )
         yield Step(round(tick * spec.config.sample_time_s, 9), outputs, {}, seconds)

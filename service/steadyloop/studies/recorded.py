@@ -89,6 +89,7 @@ class RecordedRun:
             solve_failed=extra.get("solve_late", False),
             solve_late=extra.get("solve_late", False),
             seconds={"control": math.nan},
+            working=leaf("WorkingSetpoint"),
         )
 
     def _alarms_at(self, unix_time: float) -> dict[str, str]:

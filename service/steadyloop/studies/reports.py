@@ -13,6 +13,7 @@ from steadyloop.display.scan_store import AllRows
 from steadyloop.display.trends import Columns, Trends
 from steadyloop.display.wording import duration, fault_sentence
 from steadyloop.studies.files import replacing
+from steadyloop.studies.limits_kept import limit_sections
 from steadyloop.studies.simulate import Step
 
 Write = Callable[[str, Sequence[str], Sequence[Section]], None]
@@ -59,6 +60,7 @@ class RunReport:
             )
             first = replace(first, notes=[note])
         sections = [self._faults(result), first, *others]
+        sections[1:1] = limit_sections(result)
         if result["scan_seconds"]["median"] is not None:
             sections.append(replace(timing, grid=_timing(result)))
         return sections

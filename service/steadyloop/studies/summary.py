@@ -1,4 +1,4 @@
-"""Condenses a run, scan by scan, into fault events, alarms, control error and timing."""
+"""Condenses a run, scan by scan, into fault events, alarms, control error, limits and timing."""
 
 import math
 import statistics
@@ -9,6 +9,7 @@ from typing import Any
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.diagnosis.interface import Verdict
+from steadyloop.studies.limits_kept import LimitsKept
 from steadyloop.studies.simulate import Step
 
 _BINS_PER_E = 200  # timings are kept in bins 0.5% wide, so memory does not grow with the run
@@ -75,7 +76,8 @@ class Summary:
         self.alarms: list[AlarmEvent] = []
         self._active: dict[str, AlarmEvent] = {}
         self._standing: dict[str, tuple[FaultEvent, deque[float]]] = {}
-        self._squared_errors = dict.fromkeys(spec.config.controlled, 0.0)
+        self._squared_errors = dict.fromkeys(spec.setpoints, 0.0)
+        self._limits = LimitsKept(spec)
         self._counts: Counter[str] = Counter()
         self._modes: Counter[str] = Counter()
         self._failed_solves = 0
@@ -89,10 +91,11 @@ class Summary:
         self._scan.add(step.scan_seconds)
         for tag in self._squared_errors:
             value = step.truth.get(tag, outputs.values.get(tag, math.nan))
-            error = value - outputs.settings.get(f"CV.{tag}.Setpoint", math.nan)
+            error = value - outputs.setpoint(tag)
             if not math.isnan(error):
                 self._squared_errors[tag] += error * error
                 self._counts[tag] += 1
+        self._limits.add(step)
         self._note_faults(step.time_s, outputs.verdict)
         self._note_tie(step.time_s, outputs.verdict)
         self._note_alarms(step.time_s, outputs.alarms)
@@ -147,4 +150,5 @@ class Summary:
             "failed_solves": self._failed_solves,
             "controller_seconds": self._controller.as_dict(),
             "scan_seconds": self._scan.as_dict(),
+            **self._limits.as_dict(),
         }

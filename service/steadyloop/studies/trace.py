@@ -8,8 +8,11 @@ from functools import partial
 from pathlib import Path
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.scan.heading import tag_targets
 from steadyloop.studies.files import as_text, replacing
 from steadyloop.studies.simulate import Step
+
+_OF_A_TARGET = ("target", "binding_limit", "given_up", "shadow_price")
 
 
 @contextmanager
@@ -19,13 +22,18 @@ def trace_file(
     """Give a function that adds a row. An older file stays until the new one is complete."""
     columns = _columns(spec, simulated)
 
+    targeted = [*spec.inputs, *spec.config.controlled] if simulated else []
+
     def add(step: Step) -> None:
-        row = (value_of(step) for value_of in columns.values())
+        row = [value_of(step) for value_of in columns.values()]
+        for target in tag_targets(spec, step.outputs).values() if targeted else ():
+            row += [target.value, int(target.binding), target.given_up, target.price]
         writer.writerow("" if math.isnan(value) else value for value in row)
 
     with replacing(path, "--out") as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(as_text, columns))
+        more = [f"{tag}.{part}" for tag in targeted for part in _OF_A_TARGET]
+        writer.writerow(map(as_text, [*columns, *more]))
         yield add
 
 
@@ -39,12 +47,13 @@ def _columns(spec: UnitSpec, simulated: bool) -> dict[str, Callable[[Step], floa
     def setting(key: str, step: Step) -> float:
         return step.outputs.settings.get(key, math.nan)
 
+    def working(tag: str, step: Step) -> float:
+        return step.outputs.setpoint(tag)
+
     config = spec.config
     columns: dict[str, Callable[[Step], float]] = {"time_s": lambda step: step.time_s}
     columns |= {tag: partial(value, tag) for tag in spec.tags}
-    columns |= {
-        f"{tag}.setpoint": partial(setting, f"CV.{tag}.Setpoint") for tag in config.controlled
-    }
+    columns |= {f"{tag}.setpoint": partial(setting, f"CV.{tag}.Setpoint") for tag in spec.setpoints}
     columns |= {f"{tag}.true": partial(truth, tag) for tag in spec.tags if simulated}
     columns["mode"] = lambda step: int(step.outputs.mode)
     if config.classifier:
@@ -58,4 +67,5 @@ def _columns(spec: UnitSpec, simulated: bool) -> dict[str, Callable[[Step], floa
         columns |= {
             f"{tag}.{gain}": partial(setting, f"Tuning.{tag}_{gain}") for gain in ("Kp", "tau_i")
         }
-    return columns
+    moving = (tag for tag, cv in config.controlled.items() if cv.moves)
+    return columns | {f"{tag}.working_setpoint": partial(working, tag) for tag in moving}

@@ -10,6 +10,7 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.scan.heading import tag_targets
 from steadyloop.scan.settings import REQUESTED_MODE
 from steadyloop.scan.snapshot import BUCKETS_S, Histogram, Outlook, Snapshot
 from steadyloop.scan.types import Mode
@@ -53,6 +54,7 @@ class UnitCollector(Collector):
                 )
             yield from self._timing(snapshot)
             yield from self._process(snapshot)
+            yield from self._targets(snapshot)
             yield from self._diagnosis(snapshot)
             yield from self._adaptation(snapshot)
 
@@ -113,6 +115,22 @@ class UnitCollector(Collector):
                 if key.startswith(heads) and key.endswith(tail)
             }
             yield self._gauges(name, text, label, values)
+
+    def _targets(self, snapshot: Snapshot) -> Iterator[Metric]:
+        spec, outputs = self._spec, snapshot.outputs
+        working = {tag: outputs.setpoint(tag) for tag in spec.setpoints}
+        yield self._gauges("working_setpoint", "The setpoint, after its ramp.", "tag", working)
+        found = not outputs.heading.reason
+        yield self._gauge("target_found", "1 while there is a steady-state target.", found)
+        targets = tag_targets(spec, outputs)
+        for name, part, text in (
+            ("target", "value", "Where a tag will come to rest; NaN if there is no target."),
+            ("binding_limit", "binding", "The limit that binds at the target: -1 low, 1 high."),
+            ("limit_given_up", "given_up", "How far the target is outside that limit."),
+            ("shadow_price", "price", "The cost saved for each unit that the limit is eased."),
+        ):
+            values = {tag: getattr(target, part) for tag, target in targets.items()}
+            yield self._gauges(name, text, "tag", values)
 
     def _diagnosis(self, snapshot: Snapshot) -> Iterator[Metric]:
         for name, text in (

@@ -8,18 +8,20 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
     def reading(tag: str) -> str:
         return f"{tag} {outputs.values[tag]:#.4g} {spec.tags[tag].unit}".rstrip()
 
+    def held(tag: str) -> str:
+        if tag in spec.setpoints:
+            return f"{reading(tag)} (setpoint {outputs.setpoint(tag):.4g})"
+        return reading(tag)
+
     verdict = outputs.verdict
     level = []
     if (result := outputs.classification) and spec.config.classifier:
-        held = " (held)" if result.holding else ""
-        level = [f"{spec.config.classifier.parameter} level {result.level:g}{held}"]
+        holding = " (held)" if result.holding else ""
+        level = [f"{spec.config.classifier.parameter} level {result.level:g}{holding}"]
     return " | ".join(
         [
             f"{outputs.mode.label}: {outputs.reason}" if outputs.reason else outputs.mode.label,
-            ", ".join(
-                f"{reading(tag)} (setpoint {outputs.settings[f'CV.{tag}.Setpoint']:.4g})"
-                for tag in spec.config.controlled
-            ),
+            ", ".join(map(held, spec.config.controlled)),
             ", ".join(map(reading, spec.inputs)),
             *level,
             f"FAULT {verdict.describe()}" if verdict.standing else verdict.describe(),

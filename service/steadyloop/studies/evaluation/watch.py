@@ -29,7 +29,7 @@ class Watch:
             for tag, cv in spec.config.controlled.items()
         }
         self._beyond: dict[str, float] = {}
-        self._squares = dict.fromkeys(spec.config.controlled, 0.0)
+        self._squares = dict.fromkeys(spec.setpoints, 0.0)
         self._scans, self._watched = 0, 0
         self._tied = self._shed = self._acted = False
 
@@ -69,7 +69,7 @@ class Watch:
         if step.time_s >= self._case.onset_s:
             self._watched += 1
             for tag in self._squares:
-                error = step.truth[tag] - step.outputs.settings[f"CV.{tag}.Setpoint"]
+                error = step.truth[tag] - step.outputs.setpoint(tag)
                 self._squares[tag] += error * error
 
     def outcome(self, ran_away: bool) -> Outcome:

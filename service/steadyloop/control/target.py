@@ -1,0 +1,204 @@
+"""The steady-state target: where control will come to rest if the disturbances stay as they are.
+
+    minimise  the distances outside the limits, rank by rank, and then NMPC's cost of one step
+    over x and u, with dx/dt = 0 and u within its limits
+
+It takes damped Newton steps from the last target, each of which solves the ranked problem on the
+linearised model. So it finds unstable steady states as well as stable ones, and the optimum is
+local. There is no target if an integrator cannot be balanced, or if the steps do not converge.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from steadyloop.control.limits import InputLimits
+from steadyloop.control.nmpc import Objective
+from steadyloop.control.ranked_qp import UNRANKED, RankedRows, Solution, solve_ranked
+from steadyloop.control.steady_model import Linear, SteadyModel
+from steadyloop.model.arrays import Array
+from steadyloop.model.process import Process
+
+_MOST_STEPS = 40
+_CLOSE = 3e-3  # of a span; a Newton step of this size leaves an error of about its square
+_SHORTEST = 1e-3  # of a Newton step
+_BALANCED = 1e-5  # of an input's span
+_INSIDE = 1e-3  # of an input's span
+
+
+class Target(NamedTuple):
+    """The states, inputs and controlled variables at rest, in engineering units.
+
+    `prices` has each input and then each controlled variable: how much the cost that its limit
+    holds back would fall, for each unit by which the limit were eased.
+    """
+
+    x: Array
+    u: Array
+    y: Array
+    prices: Array
+
+
+class NoTarget(Enum):
+    BATCH = "this is a batch process, which has no steady state"
+    UNBALANCED = "no inputs within their limits stop an integrating variable from moving"
+    NOT_FOUND = "no steady state was found"
+
+
+class _Problem(NamedTuple):
+    """`here` is the plant's point now. The inputs in `w` are what is added to the commands."""
+
+    x: Array
+    w: Array
+    here: Array
+    objective: Objective
+    limits: InputLimits
+
+
+class TargetFinder:
+    """For the sensors at the indices `controlled`, whose limits have these `ranks`."""
+
+    def __init__(self, process: Process, controlled: list[int], ranks: Array) -> None:
+        self._model, self._ranks = SteadyModel(process, controlled), ranks
+        states, scale = self._model.states, self._model.scale
+        self._nx = nx = len(states)
+        self._span, self._y_span = scale[nx:], process.y_span[controlled]
+        self._x_low, self._x_high = (
+            x[states] / scale[:nx] for x in (process.x_low, process.x_high)
+        )
+        self._last: Array | None = None
+        self._faint = np.zeros(len(self._span), dtype=bool)
+        self._reach, self._moved = np.ones(len(self._span)), np.zeros(len(self._span))
+
+    def find(
+        self, x: Array, w: Array, now: Array, objective: Objective, limits: InputLimits
+    ) -> Target | NoTarget:
+        """`x`, `w` and `now` are as for `Nmpc.solve`. Spare inputs stay nearest to `now`."""
+        model, nx = self._model, self._nx
+        here, w = np.concatenate([x[model.states], now]) / model.scale, w.copy()
+        w[: len(now)] -= now
+        problem = _Problem(x, w, here, objective, limits)
+        found = self._search(problem, self._last)
+        if not model.linear and (faint := self._faint & (limits.low < limits.high)).any():
+            # A stopped pump or a shut valve has no slope to follow, so try it from mid-range.
+            last, middle = self._last, (limits.low + limits.high) / 2 / self._span
+            self._reach.fill(1.0)
+            other = self._search(problem, np.append(here[:nx], np.where(faint, middle, here[nx:])))
+            if self._costs(other, objective) < self._costs(found, objective):
+                return other
+            self._last = last
+        return found
+
+    def _search(self, problem: _Problem, start: Array | None) -> Target | NoTarget:
+        (x, w, here, objective, limits), model = problem, self._model
+        nx, nu, failure = self._nx, len(self._span), NoTarget.NOT_FOUND
+        low, high = limits.low / self._span, limits.high / self._span
+        point, self._last = here if start is None else start, None
+        if start is None:
+            self._reach, self._moved = np.ones(nu), np.zeros(nu)
+        rates = model.evaluate(point, w)
+        for _ in range(_MOST_STEPS):
+            if rates is None:
+                break
+            linear, u = model.linearise(point[:nx] - here[:nx]), point[nx:]
+            self._faint = model.faint()
+            # An input that is outside its limits may always return to them.
+            inside = np.minimum(np.maximum(u, low), high)
+            box = np.maximum(low, inside - self._reach), np.minimum(high, inside + self._reach)
+            solution = self._best(linear, objective, u, box, here - point)
+            if solution is None:
+                break
+            v = np.concatenate([[1.0], solution.d])
+            step = np.concatenate([linear.dx @ v, solution.d[:nu]])
+            balanced = np.abs(linear.balance @ v).max(initial=0.0) <= _BALANCED
+            failure = NoTarget.NOT_FOUND if balanced else NoTarget.UNBALANCED
+            if model.linear or np.abs(step).max() < _CLOSE:
+                if not balanced:
+                    break
+                self._last, x = point + step, x.copy()
+                found = self._last * model.scale
+                x[model.states] = found[:nx]
+                prices = solution.prices[:nu], solution.prices[len(v) - 1 :][: len(linear.y)]
+                return Target(
+                    x,
+                    np.minimum(np.maximum(found[nx:], limits.low), limits.high),
+                    linear.y @ v * self._y_span,
+                    np.concatenate([prices[0] / self._span, prices[1] / self._y_span]),
+                )
+            point, rates = self._damped(point, step, rates, w)
+            self._adapt_reach(point[nx:] - u)
+        return failure
+
+    def _costs(self, found: Target | NoTarget, cost: Objective) -> list[float]:
+        """Each rank's cost and then the rest, rounded so that a later one decides a near tie."""
+        if isinstance(found, NoTarget):
+            return [np.inf]
+        y, u = found.y, found.u
+        outside = (y - y.clip(cost.low, cost.high)) / self._y_span
+        limits = cost.limit_weight * (outside.round(3) * self._y_span) ** 2
+        rest = limits[self._ranks == UNRANKED].sum()
+        rest += cost.weight @ (y - cost.setpoint) ** 2 + cost.linear_weight @ y
+        rest += cost.target_weight @ (u - cost.target) ** 2 + cost.input_linear_weight @ u
+        ranks = np.unique(self._ranks[self._ranks != UNRANKED])
+        return [*(limits[self._ranks == rank].sum() for rank in ranks), rest]
+
+    def _best(
+        self, linear: Linear, cost: Objective, u: Array, box: tuple[Array, Array], home: Array
+    ) -> Solution | None:
+        """The best v = [du, n] on the linear model. The balances come before every rank."""
+        span, y_span, nx, nu = self._span, self._y_span, self._nx, len(u)
+        y, G = linear.y[:, 0] * y_span, linear.y[:, 1:]
+        hessian = G.T * (2 * cost.weight * y_span**2) @ G
+        gradient = ((2 * cost.weight * (y - cost.setpoint) + cost.linear_weight) * y_span) @ G
+        hessian[:nu, :nu] += np.diag(2 * cost.target_weight * span**2)
+        gradient[:nu] += span * (
+            2 * cost.target_weight * (u * span - cost.target) + cost.input_linear_weight
+        )
+        limits = (cost.low - y) / y_span, (cost.high - y) / y_span
+        rows = RankedRows(G, *limits, cost.limit_weight * y_span**2, self._ranks)
+        low, high, rest = box[0] - u, box[1] - u, home[nx:]
+        if count := len(linear.balance):
+            zero, ones = -linear.balance[:, 0], np.ones(count)
+            more = RankedRows(linear.balance[:, 1:], zero, zero, ones, 0 * ones)
+            rows = RankedRows(*map(np.concatenate, zip(rows, more, strict=True)))
+            low, high = np.append(low, -1e30 * ones), np.append(high, 1e30 * ones)
+            rest = np.append(rest, self._model.levels(home[:nx]))
+        return solve_ranked(hessian, gradient, low, high, rows, rest)
+
+    def _damped(
+        self, point: Array, step: Array, rates: Array, w: Array
+    ) -> tuple[Array, Array | None]:
+        """Go as far as the linear model holds: its error must cost under half of the step."""
+        length, size, nx = 1.0, np.abs(step).max(), self._nx
+        while length > _SHORTEST:
+            trial = point + length * step
+            trial[:nx] = trial[:nx].clip(self._x_low, self._x_high)
+            after = self._model.evaluate(trial, w)
+            if after is not None and (
+                self._model.correction(after - (1 - length) * rates) <= length * size / 2
+            ):
+                return trial, after
+            length /= 2
+        return point, None
+
+    def _adapt_reach(self, moved: Array) -> None:
+        """An input that turns back has crossed an optimum that no linear model shows."""
+        back = (moved * self._moved < 0) & (np.abs(moved) > np.abs(self._moved) / 2)
+        onwards = (moved * self._moved > 0) & (np.abs(moved) > 0.99 * self._reach)
+        reach = np.where(back, np.abs(moved) / 3, np.where(onwards, 2, 1) * self._reach)
+        self._reach, self._moved = reach.clip(_CLOSE, 1.0), moved
+
+
+def has_steady_state(process: Process, controlled: list[int]) -> bool:
+    """False for a batch: a plant that comes to rest only with an input at an end of its range."""
+    none, spare = np.zeros(len(controlled)), np.zeros(len(process.input_low))
+    span, w = process.input_high - process.input_low, process.w_nominal
+    limits = InputLimits(
+        process.input_low + _INSIDE * span, process.input_high - _INSIDE * span, span
+    )
+    nothing = Objective(none, none, none, none, none, none, spare, spare, spare, spare)
+    finder = TargetFinder(process, controlled, none + UNRANKED)
+    with np.errstate(all="ignore"):
+        found = finder.find(process.x_nominal, w, w[process.inputs], nothing, limits)
+    return found is not NoTarget.UNBALANCED

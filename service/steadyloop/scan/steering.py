@@ -1,0 +1,160 @@
+"""Where control is heading: the steady-state target, and what the plan is given to get there.
+
+A unit with ranks or a terminal cost is steered by its target, which is found in each scan. Any
+other only shows it, so it is found every few scans, after the control step.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from steadyloop.config.spec import UnitSpec
+from steadyloop.control.limits import InputLimits
+from steadyloop.control.nmpc import Nmpc, Objective
+from steadyloop.control.ranked_qp import UNRANKED
+from steadyloop.control.ranks import attainable, ranked_weights, tracking
+from steadyloop.control.target import NoTarget, Target, TargetFinder, has_steady_state
+from steadyloop.estimation.observer import Estimate
+from steadyloop.model.arrays import Array
+from steadyloop.scan.types import Heading
+
+_SHOWN_EVERY = 10  # scans; it then adds about 5% to the tank's
+
+
+class Aim(NamedTuple):
+    """What a plan is given. `setpoint`, `low` and `high` have one row, or one for each step."""
+
+    objective: Objective
+    setpoint: Array
+    low: Array
+    high: Array
+    inputs: Array
+    target: Target | None = None
+
+    def give(self, nmpc: Nmpc) -> None:
+        nmpc.follow(self.setpoint)
+        nmpc.bound(self.low, self.high)
+        nmpc.aim(self.inputs)
+
+
+class Steering:
+    def __init__(self, spec: UnitSpec, terminal: bool) -> None:
+        config, process = spec.config, spec.process
+        sensors = [[*spec.measurements].index(tag) for tag in config.controlled]
+        self._ranks = np.array([cv.rank or UNRANKED for cv in config.controlled.values()], float)
+        self._ranked = config.controller.type == "nmpc" and bool(np.isfinite(self._ranks).any())
+        self._ends = np.reshape([spec.tags[tag].range for tag in config.controlled], (-1, 2)).T
+        self._y_span, self._span = process.y_span[sensors], process.input_high - process.input_low
+        self._finder = (
+            TargetFinder(process, sensors, self._ranks)
+            if has_steady_state(process, sensors)
+            else None
+        )
+        self.steers = self._ranked or terminal
+        self._by_loops = config.controller.type == "pid"
+        self._loops = {
+            [*spec.inputs].index(loop.input): [*config.controlled].index(tag)
+            for tag, loop in config.controller.loops.items()
+        }
+        self._given: Objective | None = None
+        self._plans_by: tuple[Objective, ...] = ()
+        self.heading, self._age = Heading(), math.inf
+
+    def weighted(self, objective: Objective) -> Objective:
+        """The plan's objective where there is no target, and so only weights can rank."""
+        if not self._ranked:
+            return objective
+        limited = (objective.low > self._ends[0]) | (objective.high < self._ends[1])
+        weights = ranked_weights(objective.limit_weight, self._ranks, self._y_span, limited)
+        return replace(objective, limit_weight=weights)
+
+    def loop_objective(self, setpoint: Array, kept: Array) -> Objective:
+        """What PID loops amount to at rest: their setpoints, and no limits."""
+        looped, none = np.zeros(len(setpoint)), 0 * self._span
+        looped[[*self._loops.values()]] = 1.0
+        weight, zero = kept * looped * (100 / self._y_span) ** 2, 0 * looped
+        low, high = self._ends
+        return Objective(setpoint, weight, zero, low, high, zero, none, none, none, none)
+
+    def aim(self, wanted: Aim, estimate: Estimate, now: Array, limits: InputLimits) -> Aim:
+        """What to give the plan, so that it comes as near to `wanted` as the ranks allow."""
+        if not self.steers:
+            return wanted
+        if wanted.objective is not self._given:
+            self._given, weighted = wanted.objective, self.weighted(wanted.objective)
+            self._plans_by = weighted, tracking(weighted, self._y_span, self._span)
+        target = self._find(wanted, estimate, now, limits)
+        if target is None:
+            return wanted._replace(objective=self._plans_by[0])
+        y, path = target.y, wanted.setpoint
+        return Aim(
+            self._plans_by[1],
+            y if path.ndim == 1 else attainable(path, y),
+            np.minimum(wanted.low, y),
+            np.maximum(wanted.high, y),
+            target.u,
+            target,
+        )
+
+    def outdate(self) -> None:
+        """A setting has changed, so the next target that is shown must be a new one."""
+        self._age = math.inf
+
+    def due(self) -> bool:
+        """Count a scan, and say whether it should `review`."""
+        self._age += 1
+        return self._age > _SHOWN_EVERY
+
+    def review(self, wanted: Aim, estimate: Estimate, now: Array, limits: InputLimits) -> None:
+        """Find the target only to show it."""
+        if not self._by_loops:
+            self._find(wanted, estimate, now, limits)
+            return
+        # Each loop holds its own setpoint, until its input is at a limit.
+        held = {j: float(now[j]) for j in range(len(now)) if j not in self._loops}
+        weight, free = wanted.objective.weight.copy(), limits.pinned(held)
+        for _ in range(2):
+            cost = replace(wanted.objective, weight=weight)
+            target = self._find(wanted._replace(objective=cost), estimate, now, free, limits)
+            if target is None or not (ended := _at_limits(target.u, free, self._loops)):
+                return
+            weight[[self._loops[j] for j in ended]] = 0.0
+            free = free.pinned(ended)
+
+    def _find(
+        self,
+        wanted: Aim,
+        estimate: Estimate,
+        now: Array,
+        limits: InputLimits,
+        shown: InputLimits | None = None,
+    ) -> Target | None:
+        self._age, cost = 0, wanted.objective
+        setpoint, low, high = (rows if rows.ndim == 1 else rows[-1] for rows in wanted[1:4])
+        if not (setpoint is cost.setpoint and low is cost.low and high is cost.high):
+            cost = replace(cost, setpoint=setpoint, low=low, high=high)
+        found = (
+            self._finder.find(estimate.x, estimate.w, now, cost, limits)
+            if self._finder
+            else NoTarget.BATCH
+        )
+        if isinstance(found, NoTarget):
+            self.heading = Heading(found.value)
+            return None
+        shown = shown or limits
+        self.heading = Heading(
+            "",
+            found.u.tolist() + found.y.tolist(),
+            shown.low.tolist() + np.where(cost.limit_weight, low, -np.inf).tolist(),
+            shown.high.tolist() + np.where(cost.limit_weight, high, np.inf).tolist(),
+            found.prices.tolist(),
+        )
+        return found
+
+
+def _at_limits(u: Array, limits: InputLimits, loops: Mapping[int, int]) -> dict[int, float]:
+    low, high = limits.low, limits.high
+    return {j: float(u[j]) for j in loops if np.isclose(u[j], [low[j], high[j]]).any()}

@@ -104,7 +104,7 @@ def limit_sections(result: Mapping[str, Any]) -> list[Section]:
     if rows := [
         [
             tag,
-            f"{at['target']:.5g}",
+            f"{round(at['target'], 8) + 0.0:.5g}",
             at["binding_limit"] or "",
             *(f"{at[k]:.3g}" if at["binding_limit"] else "" for k in ("given_up", "shadow_price")),
         ]

@@ -21,6 +21,10 @@ class Stroke(NamedTuple):
     def after(self, seconds: float) -> float:
         return self.aim + self.gap * math.exp(-seconds / self.lag_s)
 
+    def later(self, seconds: float) -> "Stroke":
+        """The rest of the path."""
+        return self._replace(gap=self.after(seconds) - self.aim) if self.gap else self
+
 
 class Actuators:
     """They start at rest at their `commands`."""

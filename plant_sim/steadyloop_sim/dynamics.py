@@ -9,6 +9,7 @@ import numpy as np
 from steadyloop.model.adaptive import AdaptiveIntegrator
 from steadyloop.model.arrays import Array
 from steadyloop.model.definition import Model, equations_of
+from steadyloop.model.kernel import Kernel
 from steadyloop_sim.actuators import Stroke
 
 
@@ -19,6 +20,13 @@ class Dynamics:
         self._equations, self._x_scale, self._spans = equations, x_scale, input_spans
         self._held = AdaptiveIntegrator(equations, x_scale)
 
+    def quantities(self, x: Array, w: Sequence[float]) -> Array:
+        """The states and outputs, until the next call."""
+        arrays = self._kernel.arrays
+        arrays["x"][:], arrays["w"][:] = x, w
+        self._kernel.run()
+        return arrays["quantities"]
+
     def advance(
         self, x: Array, strokes: Sequence[Stroke], conditions: Sequence[float], seconds: float
     ) -> Array:
@@ -28,6 +36,10 @@ class Dynamics:
             return self._held.advance(x, np.array([*aims, *conditions]), seconds)
         w = np.array([*aims, *conditions, *(1 / max(s, 1e-9 * seconds) for s in lags_s)])
         return self._lagging.advance(np.hstack([x, gaps]), w, seconds)[: len(x)]
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self._equations)
 
     @cached_property
     def _lagging(self) -> AdaptiveIntegrator:

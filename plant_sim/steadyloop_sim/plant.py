@@ -6,10 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from steadyloop.config.spec import LIFE_SIGN, UnitSpec, cascade_key
-from steadyloop.model.definition import equations_of
-from steadyloop.model.kernel import Kernel
 from steadyloop_sim.actuators import Actuators
-from steadyloop_sim.dynamics import dynamics_of
+from steadyloop_sim.delays import DelayedDynamics
+from steadyloop_sim.dynamics import Dynamics, dynamics_of
 from steadyloop_sim.laboratory import Laboratory
 from steadyloop_sim.scenario import SENSOR_KINDS, Event, Scenario
 
@@ -35,6 +34,7 @@ class Plant:
         }
         quantities = [*model.states, *model.outputs]
         self._reads = {tag: quantities.index(m.of or tag) for tag, m in spec.measurements.items()}
+        self._unknowns = {name: quantities.index(name) for name in model.algebraic}
         self._noise = {
             tag: settings.noise.get(tag, entry.noise)
             for tag, entry in (spec.measurements | spec.disturbances).items()
@@ -50,10 +50,16 @@ class Plant:
         self._held: dict[int, float] = {}  # by event: where a sensor froze or an input went local
         self._actuators = Actuators(self.commands)
         self._schedule(scenario)
-        self._equations = Kernel(equations_of(model))
         spans = tuple(entry.span for entry in spec.inputs.values())
-        self._dynamics = dynamics_of(model, tuple(self._x), spans)
         self._acting = [*self.commands.values()]
+        self._dynamics: Dynamics | DelayedDynamics
+        if model.lines:
+            w = [*self._acting, *self._disturbances.values(), *self._parameters.values()]
+            self._dynamics = DelayedDynamics(
+                model, self._x, w, settings.start, spans, self._sample_time_s
+            )
+        else:
+            self._dynamics = dynamics_of(model, tuple(self._x), spans)
 
     def faults(self) -> list[Event]:
         """The events that act on the plant now."""
@@ -108,6 +114,15 @@ class Plant:
             x += kick * math.sqrt(seconds / self._sample_time_s)
             self._x, self.time_s = np.clip(x, self._low, self._high), end
             self._freeze_readbacks()
+            self._check_solved()
+
+    def _check_solved(self) -> None:
+        """An unknown that moves no state would otherwise pass for a reading of Bad quality."""
+        if self._unknowns:
+            w = [*self._acting, *self._conditions(self.time_s).values()]
+            values = self._dynamics.quantities(self._x, w)
+            if unsolved := [name for name, i in self._unknowns.items() if math.isnan(values[i])]:
+                raise ArithmeticError(f"no solution for {', '.join(unsolved)} is found from here")
 
     def _freeze_readbacks(self) -> None:
         """One that fails now keeps what it says now, whether or not it is read."""
@@ -116,10 +131,8 @@ class Plant:
     def truth(self) -> dict[str, float]:
         """The true value of each measured tag."""
         conditions = self._conditions(self.time_s)
-        arrays = self._equations.arrays
-        arrays["x"][:], arrays["w"][:] = self._x, [*self._acting, *conditions.values()]
-        self._equations.run()
-        measured = {tag: float(arrays["quantities"][i]) for tag, i in self._reads.items()}
+        quantities = self._dynamics.quantities(self._x, [*self._acting, *conditions.values()])
+        measured = {tag: float(quantities[i]) for tag, i in self._reads.items()}
         return measured | {tag: conditions[tag] for tag in self._disturbances}
 
     def true_inputs(self) -> dict[str, float]:

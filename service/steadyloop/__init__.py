@@ -1,17 +1,24 @@
-"""Fault-tolerant process control. `Model` is the whole public Python API."""
+"""Fault-tolerant process control. The public Python API is the ways to write down a model."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from steadyloop.config.model_table import model_from_table
     from steadyloop.model.definition import Model
+    from steadyloop.model.lookup import Lookup
 
-__all__ = ["Model"]
+__all__ = ["Lookup", "Model", "model_from_table"]
+
+_HOMES = {
+    "Lookup": "model.lookup",
+    "Model": "model.definition",
+    "model_from_table": "config.model_table",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on demand, so that the command line can limit BLAS threads before NumPy loads.
-    if name == "Model":
-        from steadyloop.model.definition import Model
-
-        return Model
+    if name in _HOMES:
+        return getattr(import_module(f"steadyloop.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'steadyloop' has no attribute {name!r}")

@@ -21,9 +21,7 @@ def test_a_step_arrives_after_the_dead_time():
         plant.advance_to(time_s)
         seen.append(plant.truth()["strength"])
     exact = 4 - 2 * np.exp(-np.maximum(times - 180, 0) / 180)
-    errors = np.abs(seen - exact) / 2
-    assert errors.max() < 0.051  # at the corner, which the approximation rounds
-    assert errors[times > 360].max() < 0.005
+    assert seen == pytest.approx(exact, abs=1e-8)
 
 
 @pytest.mark.parametrize("overrides", [[], [LABORATORY]])
@@ -42,7 +40,7 @@ def test_a_laboratory_that_stops_reporting_sheds_after_three_intervals():
     assert outputs[-1].reason == "strength has no recent result"
 
 
-@pytest.mark.parametrize("delays", [{"x": 1.0}, {"u": 0.0}, {"u": "nothing"}])
+@pytest.mark.parametrize("delays", [{"y": 1.0}, {"u": 0.0}, {"u": "nothing"}])
 def test_a_wrong_dead_time_is_refused(delays):
     with pytest.raises(InputError, match="dead_times"):
         Model(

@@ -28,7 +28,7 @@ def test_rates_are_per_second_whatever_the_time_unit():
         ({"states": ["x"]}, "states: give names with their values"),
         ({"states": {"x": math.nan}}, "x = nan is not a finite number"),
         ({"parameters": {"tau": 2.0, "x": 1.0}}, "'x' is declared twice"),
-        ({"inputs": {}}, "at least one state and one input"),
+        ({"states": {}, "equations": lambda v: {}}, "at least one state"),
         ({"bounds": {"x": (2, None)}}, "x = 1 lies outside"),
         ({"outputs": ["y"]}, "'y' is missing"),
         ({"equations": lambda v: {"x": v.u}}, "'x' is neither"),

@@ -18,6 +18,7 @@ from steadyloop.config.study_tables import (
 )
 from steadyloop.config.toml_file import Table
 from steadyloop.config.values import (
+    FileOrTable,
     Filter,
     Name,
     Node,
@@ -282,7 +283,7 @@ class Diagnosis(Table):
 class UnitConfig(Table):
     version: Literal[1] = 1
     name: Name
-    model: str = "model.py"
+    model: FileOrTable = "model.py"
     sample_time_s: Positive
     start_mode: Literal["monitor", "shadow", "manual", "auto"] = "shadow"
     return_after_shed: Literal["automatic", "operator"] = "operator"

@@ -7,13 +7,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from steadyloop.config import checks
+from steadyloop.config.model_table import is_table, read_model, read_table
 from steadyloop.config.node_address import NodeAddress
 from steadyloop.config.schema import Disturbance, Input, Measurement, Tag, UnitConfig
 from steadyloop.config.toml_file import Source, apply_override, merged, read_toml, validated
 from steadyloop.errors import InputError, suggest
 from steadyloop.model.definition import Model, check_finite
-from steadyloop.model.loader import load_model, model_text
+from steadyloop.model.loader import model_text
 from steadyloop.model.process import Process, Sensor
 from steadyloop.model.sensitivity import steepness
 
@@ -104,6 +107,7 @@ class UnitSpec:
         """How far each parameter may be from the plant's own value, as one standard deviation."""
         error, steep = self.config.model_error, self.steepness
         usual = {p: error.share * abs(value) / steep[p] for p, value in self.parameters.items()}
+        usual |= self.model.uncertainties
         return usual | {p: u.spread for p, u in self.config.uncertain.items()} | error.parameters
 
     @cached_property
@@ -117,24 +121,27 @@ class UnitSpec:
             Sensor(tag, entry.of or tag, (entry.range[0], entry.range[1]), entry.noise)
             for tag, entry in self.measurements.items()
         ]
+        drives: dict[str, Tag] = {**self.inputs, **self.disturbances}
         return Process(
             self.model,
             self.config.sample_time_s,
             sensors,
-            {mv.of or tag: (mv.range[0], mv.range[1]) for tag, mv in self.inputs.items()},
+            {e.of or tag: (e.range[0], e.range[1]) for tag, e in drives.items()},
             self.parameters,
             self.config.integrator.method,
             self.config.integrator.substeps,
         )
 
     @property
-    def model_file(self) -> Path:
-        return self.source.resolve("model", self.config.model)
+    def model_file(self) -> Path | None:
+        """None for a table in unit.toml."""
+        model = self.config.model
+        return self.source.resolve("model", model) if isinstance(model, str) else None
 
     @property
     def files(self) -> list[Path]:
         """Those that define the unit."""
-        return [self.source.path, *self.source.bases, self.model_file]
+        return [self.source.path, *self.source.bases, *filter(None, [self.model_file])]
 
     def address(self, node: str | None, tag: str) -> NodeAddress:
         """The configured `node`, or else the one named like `tag` in the plant's namespace."""
@@ -165,16 +172,24 @@ def load_unit(unit: str | Path, overrides: Sequence[str] = ()) -> UnitSpec:
     data, bases = _read_with_bases(path, ())
     source = Source(path, tuple(apply_override(data, item) for item in overrides), bases)
     config = validated(data, UnitConfig, source)
-    model_path = source.resolve("model", config.model)
-    if not model_path.is_file():
-        raise source.error([("model", f"there is no file {model_path}")])
-    model = load_model(model_path)
+    model, text = _model(config, source)
     if found := list(checks.problems(config, model)):
         raise source.error(found)
-    spec = UnitSpec(config, model, source, model_text(model_path))
+    spec = UnitSpec(config, model, source, text)
     with spec.blame("parameters"):
         check_finite(model, config.parameters)
     return spec
+
+
+def _model(config: UnitConfig, source: Source) -> tuple[Model, str | None]:
+    """The unit's model, and its text for the journal."""
+    if isinstance(config.model, dict):
+        return read_table(config.model, source, in_unit=True), tomli_w.dumps(config.model)
+    path = source.resolve("model", config.model)
+    if not path.is_file():
+        raise source.error([("model", f"there is no file {path}")])
+    model = read_model(path)
+    return model, tomli_w.dumps(read_toml(path)) if is_table(config.model) else model_text(path)
 
 
 def shipped_units() -> dict[str, Path]:

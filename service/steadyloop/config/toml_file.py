@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
@@ -143,16 +143,11 @@ def _problem(schema: type[Table], detail: ErrorDetails, secret: bool) -> Problem
 
 def _keys(schema: Any, place: tuple[int | str, ...]) -> list[str]:
     """The keys allowed in the table at `place`."""
-    named = False  # whether the next part is the user's own name or an index, not a key of ours
     for part in place:
-        if named:
-            named = False
-            continue
-        annotation = schema.model_fields[part].annotation
-        named = getattr(annotation, "__origin__", None) in (dict, list)
-        schema = next(
-            option
-            for option in (annotation, *get_args(annotation))
-            if isinstance(option, type) and issubclass(option, Table)
-        )
+        if get_origin(schema) in (dict, list):  # the part is the user's own name, or an index
+            schema = get_args(schema)[-1]
+        else:
+            schema = schema.model_fields[part].annotation
+        if get_origin(schema) not in (None, dict, list):  # an optional table
+            schema = get_args(schema)[0]
     return list(schema.model_fields)

@@ -34,6 +34,12 @@ def _number_or_text(value: Any) -> Any:
     return value
 
 
+def _file_or_table(value: Any) -> Any:
+    if not isinstance(value, str | dict):
+        raise ValueError("give a file's name, or a [model] table of gains, lags and dead times")
+    return value
+
+
 def _endpoint(url: str) -> str:
     try:
         parts = urlsplit(url)
@@ -64,6 +70,7 @@ Spread = Annotated[float, Field(ge=0, le=1e30)]
 Range = Annotated[list[float], AfterValidator(_rising)]
 RawRange = Annotated[list[float], AfterValidator(_two_ends)]
 NumberOrText = Annotated[float | str, BeforeValidator(_number_or_text)]
+FileOrTable = Annotated[str | dict[str, Any], BeforeValidator(_file_or_table)]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
 Node = Annotated[str, AfterValidator(_node)]
 Name = Annotated[str, AfterValidator(_name)]

@@ -19,9 +19,11 @@ import casadi as ca
 import numpy as np
 
 from steadyloop.model.arrays import Array
-from steadyloop.model.definition import Model, equations_of
+from steadyloop.model.definition import Model, equations_of, open_equations
+from steadyloop.model.delay_lines import resting_past
 from steadyloop.model.discretise import Scheme, choose_scheme
 from steadyloop.model.slopes import repeated_with_slopes, with_slopes
+from steadyloop.model.scales import state_scales
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Process:
         self.states = tuple(model.states)
         self.noise = np.array([sensor.noise for sensor in sensors])
         self.y_span = np.array([np.ptp(sensor.range) for sensor in sensors])
-        self.input_low, self.input_high = np.array([input_ranges[u] for u in model.inputs]).T
+        ends = np.reshape([input_ranges[u] for u in model.inputs], (-1, 2))
+        self.input_low, self.input_high = ends.T
         self.x_low, self.x_high = np.array([model.bounds[x] for x in self.states]).T
 
         given = {**model.inputs, **model.disturbances, **model.parameters, **parameters}
@@ -65,8 +68,9 @@ class Process:
         self.x_nominal = np.array([*model.states.values()])
         self.w_nominal = np.array([*given.values(), *np.zeros(nx + len(sensors))])
 
-        spans = {sensor.quantity: sensor.range[1] - sensor.range[0] for sensor in sensors}
-        self.x_scale = np.array([spans.get(x) or abs(model.states[x]) or 1.0 for x in self.states])
+        ranges = {**input_ranges, **{sensor.quantity: sensor.range for sensor in sensors}}
+        spans = {name: high - low for name, (low, high) in ranges.items()}
+        self.x_scale = state_scales(model, spans, sample_time_s)
 
         x, w = ca.SX.sym("x", nx), ca.SX.sym("w", len(self.w_nominal))
         rates, quantities = equations_of(model)(x, w[:n])
@@ -87,6 +91,17 @@ class Process:
         vector = np.zeros(len(self.w_nominal))
         vector[np.asarray(slots)] = 1.0
         return vector
+
+    def filled(self, x: Array, w: Array) -> Array:
+        """`x` with each delay line at rest, as if its signal had always been what it is now."""
+        equations, lines = self._open, self.model.lines
+        own = x[: equations.size1_in(0)]
+        past = resting_past(equations, own.tolist(), w[: equations.size1_in(1)].tolist())
+        return np.hstack([own, [past[line.delays[0]] for line in lines for _ in line.states]])
+
+    @cached_property
+    def _open(self) -> ca.Function:
+        return open_equations(self.model)
 
     def step_with_slopes(self, directions: Array) -> ca.Function:
         """(x, w) -> (x', [dF/dx, dF/dw along each column of `directions`])."""

@@ -12,8 +12,8 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.diagnosis.interface import Fault
 from steadyloop.estimation.disturbance_states import linearise
 from steadyloop.model.arrays import Array
-from steadyloop.model.definition import SECONDS
 from steadyloop.model.slopes import with_slopes
+from steadyloop.model.definition import dead_times_s
 from steadyloop.scan.faults import listed_faults
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.unit import Unit
@@ -136,8 +136,7 @@ def _dynamics(spec: UnitSpec, poles: Array) -> Iterator[Remark]:
     else:
         yield Remark("sample time", "ok", f"{dt:g} s suits" + f": {text}" * bool(len(rates)))
     if controller.type == "nmpc":
-        delays = [spec.parameters.get(str(d), d) for d in spec.model.dead_times.values()]
-        delay = max(map(float, delays), default=0.0) * SECONDS[spec.model.time_unit] / dt
+        delay = dead_times_s(spec.model, spec.parameters).max(initial=0.0) / dt
         if tuning_of(spec).horizon.steps < 1.5 * delay:
             yield Remark("horizon", "warning", f"too short for a dead time of {delay:.3g} samples")
         elif tuning_of(spec).horizon.steps < usual / 5:

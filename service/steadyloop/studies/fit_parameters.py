@@ -6,7 +6,7 @@ away from the data, so it is held to them by the weakest observer gain that make
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -20,8 +20,9 @@ from steadyloop.estimation.augmented import AugmentedProcess
 from steadyloop.estimation.disturbance_states import linearise
 from steadyloop.estimation.interface import Belief, Sample
 from steadyloop.estimation.tracker import FilterChoice, Tracker
-from steadyloop.model import dead_time
 from steadyloop.model.arrays import Array
+from steadyloop.model.known_past import KnownPast
+from steadyloop.model.process import Process
 from steadyloop.records.samples import Samples
 
 _SHORTEST = 20  # samples in a stretch
@@ -94,25 +95,25 @@ class ParameterFit:
     """After `run`: `estimates` by name, and `errors`, the readings less the model, by stretch."""
 
     def __init__(self, spec: UnitSpec, stretches: Sequence[Stretch], names: Sequence[str]) -> None:
-        self._process, self.stretches, self._names = spec.process, stretches, names
-        process = spec.process
+        self._past = KnownPast(spec.model)  # a delay line's error would bias its dead time
+        fine = replace(spec, model=self._past.model) if self._past.count else spec
+        self._process, self.stretches, self._names = fine.process, stretches, names
+        process = fine.process
         self._slots = [process.slot[name] for name in names]
         self._first = process.w_nominal[self._slots]
-        self._lines = {
-            process.states.index(state): process.slot[name]
-            for name in spec.model.dead_times
-            for state in dead_time.state_names(name)
-        }
         # What was under way in a dead time is taken to be the first input, or it could mimic much.
-        self._freedom = process.x_scale.copy()
-        self._freedom[[*self._lines]] = 0.0
-        self._starts = np.array([self._start(stretch) for stretch in stretches])
-        self.gain = self._gain()
+        own = len(process.states) - sum(line.order for line in fine.model.lines)
+        self._freedom = process.x_scale[:own]
+        self._starts = np.array([self._start(spec.process, s)[:own] for s in stretches])
+        self.gain = _gain(spec.process)
         x, w = ca.MX.sym("x", len(process.states)), ca.MX.sym("w", len(process.w_nominal))
         y, read = (ca.MX.sym(name, len(process.sensors)) for name in ("y", "read"))
-        error = read * (y - process.measure(x, w))
-        ahead = process.step(x, w) + ca.sparsify(ca.DM(self.gain)) @ error
-        self._step = ca.Function("fit", [x, w, y, read], [ahead, error]).expand()
+        arrived = ca.MX.sym("arrived", self._past.count)  # the delayed values, a sample earlier
+        end = process.parameters.stop
+        seen = ca.vertcat(w[: end - self._past.count], arrived, w[end:]) if self._past.count else w
+        error = read * (y - process.measure(x, seen))
+        ahead = process.step(x, w) + ca.sparsify(ca.DM(_gain(process))) @ error
+        self._step = ca.Function("fit", [x, w, arrived, y, read], [ahead, error]).expand()
         self._runs = [self._runner(stretch) for stretch in stretches]
         self._weights = 1 / process.noise
         self.estimates: dict[str, Estimate] = {}
@@ -154,24 +155,28 @@ class ParameterFit:
         return np.where(self._first, self._first * np.exp(moves.clip(-50, 50)), moves)
 
     def _runner(self, stretch: Stretch) -> ca.Function:
-        """(x, the rest of w) -> the errors, a column a sample."""
-        process, count = self._process, len(stretch.y)
-        x = ca.MX.sym("x", len(process.states))
-        rest = ca.MX.sym("rest", len(process.w_nominal) - process.parameters.start)
-        w = ca.vertcat(ca.DM(stretch.drives.T), ca.repmat(rest, 1, count))
+        """(x, parameters, the known delayed values) -> the errors, a column a sample."""
+        process, count, known = self._process, len(stretch.y), self._past.count
+        x, past = ca.MX.sym("x", len(process.states)), ca.MX.sym("past", known, count)
+        p = ca.MX.sym("p", len(process.model.parameters) - known)
+        nothing = ca.DM(len(process.w_nominal) - process.parameters.stop, count)
+        w = ca.vertcat(ca.DM(stretch.drives.T), ca.repmat(p, 1, count), past, nothing)
+        arrived = ca.horzcat(past[:, 0], past[:, :-1]) if known else past
         given = ca.DM(np.nan_to_num(stretch.y).T), ca.DM(np.isfinite(stretch.y).T * 1.0)
-        return ca.Function("run", [x, rest], [self._step.mapaccum(count)(x, w, *given)[1]])
+        errors = self._step.mapaccum(count)(x, w, arrived, *given)[1]
+        return ca.Function("run", [x, p, past], [errors])
 
     def _errors(self, point: Array) -> list[Array]:
         process, n = self._process, len(self._names)
         w = process.w_nominal.copy()
         w[self._slots] = self._values(point[:n])
+        p = w[process.parameters.start : process.parameters.stop - self._past.count]
         starts = self._starts + point[n:].reshape(self._starts.shape) * self._freedom
         errors = []
         for run, stretch, x in zip(self._runs, self.stretches, starts, strict=True):
-            raw = np.array(run(x, w[process.parameters.start :]).nonzeros()).reshape(
-                stretch.y.shape
-            )
+            x = process.filled(x, np.append(stretch.drives[0], p))
+            past = self._past.means(stretch.drives, p, process.sample_time_s)
+            raw = np.array(run(x, p, past).nonzeros()).reshape(stretch.y.shape)
             raw = np.nan_to_num(raw, nan=_WORST).clip(
                 -_WORST * process.y_span, _WORST * process.y_span
             )
@@ -211,28 +216,26 @@ class ParameterFit:
             )
         return spreads
 
-    def _start(self, stretch: Stretch) -> Array:
-        process = self._process
+    @staticmethod
+    def _start(process: Process, stretch: Stretch) -> Array:
         w = np.append(stretch.drives[0], process.w_nominal[process.parameters.start :])
         sample = Sample(stretch.y[0], w, 0 * w, w)
         tracker = Tracker(AugmentedProcess(process, []), FilterChoice())
         belief = tracker.start(sample, Belief(np.empty(0), np.empty((0, 0))))
-        x = (belief.mean if belief else process.x_nominal).copy()
-        x[[*self._lines]] = w[[*self._lines.values()]]
-        return x
+        return belief.mean if belief else process.x_nominal
 
-    def _gain(self) -> Array:
-        process = self._process
-        A, C = linearise(process, np.zeros((len(process.w_nominal), 0)))
-        if np.abs(np.linalg.eigvals(A)).max() < 1 - 1e-6:
-            return np.zeros(C.T.shape)
-        R = np.diag(process.y_span**2)
-        try:
-            P = solve_discrete_are(A.T, C.T, np.diag((0.01 * process.x_scale) ** 2), R)
-        except (np.linalg.LinAlgError, ValueError):
-            raise InputError("the model has an unstable part that no sensor sees") from None
-        gain: Array = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + R)
-        return gain
+
+def _gain(process: Process) -> Array:
+    A, C = linearise(process, np.zeros((len(process.w_nominal), 0)))
+    if np.abs(np.linalg.eigvals(A)).max() < 1 - 1e-6:
+        return np.zeros(C.T.shape)
+    R = np.diag(process.y_span**2)
+    try:
+        P = solve_discrete_are(A.T, C.T, np.diag((0.01 * process.x_scale) ** 2), R)
+    except (np.linalg.LinAlgError, ValueError):
+        raise InputError("the model has an unstable part that no sensor sees") from None
+    gain: Array = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + R)
+    return gain
 
 
 def _long_run_variance(values: Array) -> float:

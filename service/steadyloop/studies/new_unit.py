@@ -7,13 +7,14 @@ from typing import Any
 
 import tomli_w
 
+from steadyloop.config.model_table import is_table
 from steadyloop.config.schema import Glr
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import merged
 from steadyloop.errors import InputError
 
 _INTRODUCTION = """\
-# Put your plant's equations in model.py and its tags here, then run in this folder:
+# Put your plant's {} and its tags here, then run in this folder:
 #   steadyloop check .                 what the model implies; --connect also checks the tags
 #   steadyloop fit . export.csv        parameters, noise and thresholds from healthy data
 #   steadyloop simulate .              the closed loop, with no plant
@@ -25,7 +26,7 @@ _COMMENTS = {
     "start_mode": "In Shadow it shows what it would write, and writes nothing.",
     "return_after_shed": "After a shed or a restart, it waits until the mode is requested again.",
     "state_dir": "The journal's folder: history, and settings that outlast a restart.",
-    "parameters": "Values in place of those in model.py.",
+    "parameters": "Values in place of the model's.",
     "plant": "The PLC's OPC UA server. A tag with no `node` is found by its name in `namespace`.",
     "server": 'For SCADA. Set up users, or anonymous = "operator", before anyone can request Auto.',
     "measurements": 'Sensors; noise is one standard deviation. Add node = "nsu=URI;s=NAME".',
@@ -45,7 +46,9 @@ _COMMENTS = {
 def create_unit(folder: Path, like: UnitSpec) -> None:
     config = like.config
     data = config.model_dump(exclude_unset=True, exclude_none=True)
-    data |= {"version": 1, "name": folder.resolve().name, "model": "model.py"}
+    data |= {"version": 1, "name": folder.resolve().name}
+    if like.model_file:
+        data["model"] = "model.toml" if is_table(config.model) else "model.py"
     data |= {"start_mode": "shadow", "return_after_shed": "operator", "state_dir": "state"}
     data["diagnosis"] = merged(data.get("diagnosis", {}), _instruments(like))
     # Connections and secrets belong to the other unit.
@@ -56,13 +59,15 @@ def create_unit(folder: Path, like: UnitSpec) -> None:
         if folder.exists() and any(folder.iterdir()):
             raise InputError(f"{folder} is not empty; choose a new folder")
         folder.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(like.source.resolve("model", config.model), folder / "model.py")
+        if like.model_file:
+            shutil.copyfile(like.model_file, folder / data["model"])
         for file in reversed((like.source.path, *like.source.bases)):
             for scenario in file.parent.glob("scenarios/*.toml"):
                 (folder / "scenarios").mkdir(exist_ok=True)
                 shutil.copyfile(scenario, folder / "scenarios" / scenario.name)
+        model = f"model in {data['model'] if like.model_file else '[model]'}"
         (folder / "unit.toml").write_text(
-            _INTRODUCTION + "".join(_sections(data)), encoding="utf-8"
+            _INTRODUCTION.format(model) + "".join(_sections(data)), encoding="utf-8"
         )
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}") from error

@@ -16,6 +16,7 @@ from tokenize import detect_encoding
 import numpy as np
 import structlog
 
+from steadyloop.config.model_table import is_table, read_model
 from steadyloop.config.schema import UnitConfig
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import Source, validated
@@ -24,7 +25,6 @@ from steadyloop.journal import codec
 from steadyloop.journal.integrity import true_cause
 from steadyloop.journal.store import FILE_NAME, Journal, RunEntry, ScanEntry
 from steadyloop.model.definition import Model
-from steadyloop.model.loader import load_model
 from steadyloop.scan.checkpoint import Checkpoints
 from steadyloop.scan.ladder import run_now, too_late
 from steadyloop.scan.readout import readout
@@ -161,7 +161,7 @@ class JournalReplay:
         config = validated(json.loads(run.config), UnitConfig, source)
         stored = self._given is None and self._computes(run)
         if stored and run.model_text and run.model not in self._models:
-            self._models[run.model] = self._stored_model(run.model, run.model_text)
+            self._models[run.model] = self._stored_model(run.model, run.model_text, config)
         model = self._models.get(run.model) if self._computes(run) else names_only(config)
         source = self._given.source if self._given else source
         return UnitSpec(config, model, source) if model else None
@@ -169,14 +169,14 @@ class JournalReplay:
     def _computes(self, run: RunEntry) -> bool:
         return run.build == codec.build_id() if self._recompute is None else self._recompute
 
-    def _stored_model(self, identity: str, text: str) -> Model:
+    def _stored_model(self, identity: str, text: str, config: UnitConfig) -> Model:
         name = f"the model stored in {self._path}"
         with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "model.py")
+            file = Path(folder, "model.toml" if is_table(config.model) else "model.py")
             encoding, _ = detect_encoding(BytesIO(text.encode()).readline)  # as it declares
             file.write_text(text, encoding)
             try:
-                model = load_model(file)
+                model = read_model(file)
             except InputError as error:
                 raise InputError(str(error).replace(str(file), name)) from error
         if codec.model_id(model) != identity:

@@ -8,12 +8,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
+from steadyloop.config.model_table import read_model
 from steadyloop.config.schema import UnitConfig
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import Source
 from steadyloop.errors import RunError
 from steadyloop.journal.codec import build_id, model_id
-from steadyloop.model.loader import load_model
 from steadyloop.scan.checkpoint import Checkpoints
 from steadyloop.scan.unit import Unit
 from steadyloop.studies.evaluation.cases import Case
@@ -40,9 +40,11 @@ class Subject:
 
     @classmethod
     def of(cls, spec: UnitSpec) -> Self:
-        path = spec.model_file.absolute()
+        path = (spec.model_file or spec.source.path).absolute()
+        source = path.read_bytes() if spec.model_file else (spec.model_text or "").encode()
+        path = path if spec.model_file else path.with_name("model.toml")
         config = spec.config.model_dump_json(exclude={"evaluate", "server", "http"})
-        return cls(config, str(path), path.read_bytes(), model_id(spec.model), build_id())
+        return cls(config, str(path), source, model_id(spec.model), build_id())
 
 
 def run_case(subject: Subject, key: str) -> str:
@@ -72,7 +74,7 @@ def _built(subject: Subject, tolerant: bool) -> tuple[Unit, Checkpoints, bytes]:
         if not (path.is_file() and path.read_bytes() == subject.model_source):
             path = Path(folder, path.name)
             path.write_bytes(subject.model_source)
-        spec = UnitSpec(config, load_model(path), Source(path))
+        spec = UnitSpec(config, read_model(path), Source(path))
     if model_id(spec.model) != subject.model_id:
         raise RunError(f"{path.name} gives a worker other equations or values than it gives here")
     unit = Unit(spec)

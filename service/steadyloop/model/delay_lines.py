@@ -65,7 +65,9 @@ class Layout:
         """The nominal values of their states."""
         return {x: float(self._past[line.delays[0]]) for line in lines for x in line.states}
 
-    def closed(self, lines: Sequence[Line], given: Sequence[int], x: ca.SX, w: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def closed(
+        self, lines: Sequence[Line], given: Sequence[int], x: ca.SX, w: ca.SX
+    ) -> tuple[ca.SX, ca.SX]:
         """The rates and the quantities, where the lines' states follow the model's own in `x`.
 
         The values of the delays that are `given`, and so have no line, follow the rest of `w`.

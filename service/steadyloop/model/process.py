@@ -22,8 +22,8 @@ from steadyloop.model.arrays import Array
 from steadyloop.model.definition import Model, equations_of, open_equations
 from steadyloop.model.delay_lines import resting_past
 from steadyloop.model.discretise import Scheme, choose_scheme
-from steadyloop.model.slopes import repeated_with_slopes, with_slopes
 from steadyloop.model.scales import state_scales
+from steadyloop.model.slopes import repeated_with_slopes, with_slopes
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.diagnosis.interface import Fault
 from steadyloop.estimation.disturbance_states import linearise
 from steadyloop.model.arrays import Array
-from steadyloop.model.slopes import with_slopes
 from steadyloop.model.definition import dead_times_s
+from steadyloop.model.slopes import with_slopes
 from steadyloop.scan.faults import listed_faults
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.unit import Unit

@@ -34,6 +34,9 @@ _START_SPREAD = 0.5  # of a state's scale
 _UNSEEN = 1e-4  # of a parameter's effect: the part that no other can mimic
 _LOOSEST = 2.0  # a standard error of its logarithm
 _WORST = 1e6
+_PARTS = (
+    4  # of a sample, over each of which a delayed input is averaged; the error falls as 1 / n^2
+)
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,12 @@ class ParameterFit:
 
     def __init__(self, spec: UnitSpec, stretches: Sequence[Stretch], names: Sequence[str]) -> None:
         self._past = KnownPast(spec.model)  # a delay line's error would bias its dead time
-        fine = replace(spec, model=self._past.model) if self._past.count else spec
+        self._parts, fine = _PARTS if self._past.count else 1, spec
+        if self._past.count:
+            config = spec.config.model_copy(
+                update={"sample_time_s": spec.config.sample_time_s / _PARTS}
+            )
+            fine = replace(spec, config=config, model=self._past.model)
         self._process, self.stretches, self._names = fine.process, stretches, names
         process = fine.process
         self._slots = [process.slot[name] for name in names]
@@ -106,14 +114,7 @@ class ParameterFit:
         self._freedom = process.x_scale[:own]
         self._starts = np.array([self._start(spec.process, s)[:own] for s in stretches])
         self.gain = _gain(spec.process)
-        x, w = ca.MX.sym("x", len(process.states)), ca.MX.sym("w", len(process.w_nominal))
-        y, read = (ca.MX.sym(name, len(process.sensors)) for name in ("y", "read"))
-        arrived = ca.MX.sym("arrived", self._past.count)  # the delayed values, a sample earlier
-        end = process.parameters.stop
-        seen = ca.vertcat(w[: end - self._past.count], arrived, w[end:]) if self._past.count else w
-        error = read * (y - process.measure(x, seen))
-        ahead = process.step(x, w) + ca.sparsify(ca.DM(_gain(process))) @ error
-        self._step = ca.Function("fit", [x, w, arrived, y, read], [ahead, error]).expand()
+        self._step = self._observer()
         self._runs = [self._runner(stretch) for stretch in stretches]
         self._weights = 1 / process.noise
         self.estimates: dict[str, Estimate] = {}
@@ -154,16 +155,31 @@ class ParameterFit:
         """A parameter keeps its sign, unless it starts at zero."""
         return np.where(self._first, self._first * np.exp(moves.clip(-50, 50)), moves)
 
+    def _observer(self) -> ca.Function:
+        """One sample. `past` has the delayed values at its start, and then over each part of it."""
+        process, known = self._process, self._past.count
+        x = ca.MX.sym("x", len(process.states))
+        w = ca.MX.sym("w", process.parameters.stop - known)
+        y, read = (ca.MX.sym(name, len(process.sensors)) for name in ("y", "read"))
+        past = ca.MX.sym("past", known * (1 + self._parts))
+        nothing = ca.DM(len(process.w_nominal) - process.parameters.stop, 1)
+        parts = ca.vertsplit(past, known) if known else [past, past]
+        first, *rest = (ca.vertcat(w, part, nothing) for part in parts)
+        error, ahead = read * (y - process.measure(x, first)), x
+        for acting in rest:
+            ahead = process.step(ahead, acting)
+        ahead += ca.sparsify(ca.DM(_gain(process, self._parts))) @ error
+        return ca.Function("fit", [x, w, past, y, read], [ahead, error]).expand()
+
     def _runner(self, stretch: Stretch) -> ca.Function:
         """(x, parameters, the known delayed values) -> the errors, a column a sample."""
-        process, count, known = self._process, len(stretch.y), self._past.count
-        x, past = ca.MX.sym("x", len(process.states)), ca.MX.sym("past", known, count)
-        p = ca.MX.sym("p", len(process.model.parameters) - known)
-        nothing = ca.DM(len(process.w_nominal) - process.parameters.stop, count)
-        w = ca.vertcat(ca.DM(stretch.drives.T), ca.repmat(p, 1, count), past, nothing)
-        arrived = ca.horzcat(past[:, 0], past[:, :-1]) if known else past
+        process, count = self._process, len(stretch.y)
+        x = ca.MX.sym("x", len(process.states))
+        p = ca.MX.sym("p", len(process.model.parameters) - self._past.count)
+        past = ca.MX.sym("past", self._step.size1_in(2), count)
+        w = ca.vertcat(ca.DM(stretch.drives.T), ca.repmat(p, 1, count))
         given = ca.DM(np.nan_to_num(stretch.y).T), ca.DM(np.isfinite(stretch.y).T * 1.0)
-        errors = self._step.mapaccum(count)(x, w, arrived, *given)[1]
+        errors = self._step.mapaccum(count)(x, w, past, *given)[1]
         return ca.Function("run", [x, p, past], [errors])
 
     def _errors(self, point: Array) -> list[Array]:
@@ -175,7 +191,7 @@ class ParameterFit:
         errors = []
         for run, stretch, x in zip(self._runs, self.stretches, starts, strict=True):
             x = process.filled(x, np.append(stretch.drives[0], p))
-            past = self._past.means(stretch.drives, p, process.sample_time_s)
+            past = self._past.by_sample(stretch.drives, p, self._parts, process.sample_time_s)
             raw = np.array(run(x, p, past).nonzeros()).reshape(stretch.y.shape)
             raw = np.nan_to_num(raw, nan=_WORST).clip(
                 -_WORST * process.y_span, _WORST * process.y_span
@@ -225,8 +241,10 @@ class ParameterFit:
         return belief.mean if belief else process.x_nominal
 
 
-def _gain(process: Process) -> Array:
+def _gain(process: Process, steps: int = 1) -> Array:
+    """For a correction after so many of the process's `steps`."""
     A, C = linearise(process, np.zeros((len(process.w_nominal), 0)))
+    A = np.linalg.matrix_power(A, steps)
     if np.abs(np.linalg.eigvals(A)).max() < 1 - 1e-6:
         return np.zeros(C.T.shape)
     R = np.diag(process.y_span**2)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgetrf, dgetri
+from scipy.linalg.lapack import dgesv, dgetrf, dgetri
 
 from steadyloop.model.arrays import Array
 from steadyloop.model.kernel import Kernel, named_function
@@ -92,9 +92,14 @@ class SteadyModel:
         """The part of a change of the states that is free, as n."""
         return self._right @ dx
 
-    def correction(self, rates: Array) -> float:
-        """How far the states must move to cancel `rates`, by the last linearisation."""
-        return float(np.abs(self._inverse @ rates).max(initial=0.0))
+    def correction(self, rates: Array, linear: Linear) -> float:
+        """The size of the least move that cancels `rates`, by the last linearisation.
+
+        The inputs take part, since where two steady states merge the states alone cannot do it.
+        """
+        dx, slopes = self._inverse @ rates, linear.dx[:, 1:]
+        v = dgesv(slopes.T @ slopes + np.eye(slopes.shape[1]), slopes.T @ dx)[2]
+        return float(np.abs(np.append(dx - slopes @ v, v)).max())
 
     def _factor(self, A: Array) -> None:
         self._inverse = self._left = self._right = A[:0].copy()

@@ -20,9 +20,11 @@ from steadyloop.control.steady_model import Linear, SteadyModel
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
 
-_MOST_STEPS = 40
+_MOST_STEPS = 60
 _CLOSE = 3e-3  # of a span; a Newton step of this size leaves an error of about its square
 _SHORTEST = 1e-3  # of a Newton step
+_SHRINK, _GROW = 0.5, 1.2  # Rprop's factors, with which crossing to and fro always closes in
+_TO_BOUND = 0.9  # of the way, as in interior-point methods
 _BALANCED = 1e-5  # of an input's span
 _INSIDE = 1e-3  # of an input's span
 
@@ -97,6 +99,8 @@ class TargetFinder:
         point, self._last = here if start is None else start, None
         if start is None:
             self._reach, self._moved = np.ones(nu), np.zeros(nu)
+        # A first step that is cut short must not pass for the last.
+        self._reach = np.maximum(self._reach, 2 * _CLOSE)
         rates = model.evaluate(point, w)
         for _ in range(_MOST_STEPS):
             if rates is None:
@@ -116,7 +120,7 @@ class TargetFinder:
             if model.linear or np.abs(step).max() < _CLOSE:
                 if not balanced:
                     break
-                self._last, x = point + step, x.copy()
+                self._last, x = self._stepped(point, step), x.copy()
                 found = self._last * model.scale
                 x[model.states] = found[:nx]
                 prices = solution.prices[:nu], solution.prices[len(v) - 1 :][: len(linear.y)]
@@ -126,7 +130,7 @@ class TargetFinder:
                     linear.y @ v * self._y_span,
                     np.concatenate([prices[0] / self._span, prices[1] / self._y_span]),
                 )
-            point, rates = self._damped(point, step, rates, w)
+            point, rates = self._damped(point, step, rates, w, linear)
             self._adapt_reach(point[nx:] - u)
         return failure
 
@@ -167,27 +171,34 @@ class TargetFinder:
         return solve_ranked(hessian, gradient, low, high, rows, rest)
 
     def _damped(
-        self, point: Array, step: Array, rates: Array, w: Array
+        self, point: Array, step: Array, rates: Array, w: Array, linear: Linear
     ) -> tuple[Array, Array | None]:
         """Go as far as the linear model holds: its error must cost under half of the step."""
-        length, size, nx = 1.0, np.abs(step).max(), self._nx
+        length, size = 1.0, np.abs(step).max()
         while length > _SHORTEST:
-            trial = point + length * step
-            trial[:nx] = trial[:nx].clip(self._x_low, self._x_high)
+            trial = self._stepped(point, length * step)
             after = self._model.evaluate(trial, w)
             if after is not None and (
-                self._model.correction(after - (1 - length) * rates) <= length * size / 2
+                self._model.correction(after - (1 - length) * rates, linear) <= length * size / 2
             ):
                 return trial, after
             length /= 2
         return point, None
 
+    def _stepped(self, point: Array, step: Array) -> Array:
+        """A state stops short of its bound, where a root, say, would have no slope to go by."""
+        x, nx = point[: self._nx], self._nx
+        after: Array = point + step
+        low, high = x + _TO_BOUND * (self._x_low - x), x + _TO_BOUND * (self._x_high - x)
+        after[:nx] = np.minimum(np.maximum(after[:nx], low), high)
+        return after
+
     def _adapt_reach(self, moved: Array) -> None:
         """An input that turns back has crossed an optimum that no linear model shows."""
         back = (moved * self._moved < 0) & (np.abs(moved) > np.abs(self._moved) / 2)
         onwards = (moved * self._moved > 0) & (np.abs(moved) > 0.99 * self._reach)
-        reach = np.where(back, np.abs(moved) / 3, np.where(onwards, 2, 1) * self._reach)
-        self._reach, self._moved = reach.clip(_CLOSE, 1.0), moved
+        reach = np.where(back, _SHRINK * np.abs(moved), np.where(onwards, _GROW, 1) * self._reach)
+        self._reach, self._moved = np.minimum(reach, 1.0), moved
 
 
 def has_steady_state(process: Process, controlled: list[int]) -> bool:

@@ -57,6 +57,7 @@ class Setpoints:
         for tag in self.working:
             cv, key = self._spec.config.controlled[tag], clock_key(tag)
             if (time_s := settings.get(key, STOPPED)) < 0:
+                self._clocks[tag] = STOPPED
                 continue
             if time_s == self._clocks.get(tag):  # else it has just been written
                 time_s = round(time_s + elapsed * self._dt, 9)
@@ -87,7 +88,7 @@ class Setpoints:
         for i, (tag, cv) in enumerate(self._spec.config.controlled.items()):
             if tag not in self.working:
                 continue
-            if (time_s := settings.get(clock_key(tag), STOPPED)) >= 0:
+            if (time_s := self._clocks.get(tag, STOPPED)) >= 0:
                 path[:, i] = scheduled(cv, (time_s + later_s).round(9))
             if most := settings.get(f"CV.{tag}.RampRate", 0.0) * self._dt:
                 value = self.working[tag]

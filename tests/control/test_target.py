@@ -149,7 +149,7 @@ def test_a_setpoint_above_a_peak_gives_the_peak():
         target = plant.find(setpoint=90)
         assert target.u == approx([3], abs=0.1)
         assert target.y == approx([150 / np.e], abs=0.05)
-    assert plant.find(setpoint=30, u_high=3).y == approx([30], abs=0.01)
+    assert plant.find(setpoint=30).y == approx([30], abs=0.01)
 
 
 def test_with_no_steady_state_there_is_no_target():

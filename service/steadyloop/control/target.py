@@ -97,10 +97,9 @@ class TargetFinder:
         nx, nu, failure = self._nx, len(self._span), NoTarget.NOT_FOUND
         low, high = limits.low / self._span, limits.high / self._span
         point, self._last = here if start is None else start, None
-        if start is None:
-            self._reach, self._moved = np.ones(nu), np.zeros(nu)
         # A first step that is cut short must not pass for the last.
-        self._reach = np.maximum(self._reach, 2 * _CLOSE)
+        self._reach = np.maximum(self._reach, 1.0 if start is None else 1.5 * _CLOSE)
+        self._moved = np.zeros(nu)
         rates = model.evaluate(point, w)
         for _ in range(_MOST_STEPS):
             if rates is None:

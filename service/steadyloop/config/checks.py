@@ -193,6 +193,15 @@ def _uncertainty(config: UnitConfig, model: Model) -> Iterator[Problem]:
         yield from pid_problems(config, "self_tuning")
         if not config.uncertain:
             yield "self_tuning", "this needs an [uncertain] input, with its spread"
+    if config.controller.robust and config.controller.type != "nmpc":
+        yield "controller.robust", 'only NMPC keeps limits; set controller.type = "nmpc"'
+    elif config.controller.robust and not config.uncertain:
+        names = ", ".join(model.parameters) or "none"
+        yield (
+            "controller.robust",
+            "true needs a parameter to guard against; list it under [uncertain] as "
+            f"NAME = {{ spread = its standard deviation }}. The model's parameters are: {names}",
+        )
 
 
 def _exposure(config: UnitConfig) -> Iterator[Problem]:

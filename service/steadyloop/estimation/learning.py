@@ -31,19 +31,26 @@ _SPREADS = 3.0  # or go this far, if that is further
 
 @dataclass(frozen=True)
 class Learned:
-    """The last unknowns of a belief: each one's slot in w, its prior's sd, and its steepness."""
+    """The last unknowns of a belief: each one's slot in w, its prior's sd, and its steepness.
+
+    `starts` are the errors at a start: for a robust controller, those of the declared means.
+    """
 
     slots: list[int]
     spreads: Array
     steepness: Array
+    starts: Array
 
     @classmethod
     def of(cls, spec: UnitSpec, names: Iterable[str]) -> Self:
-        names = [*names]
+        names, guarded = [*names], spec.config.guarded
+        spreads = spec.uncertainties | {name: entry.spread for name, entry in guarded.items()}
+        means = spec.parameters | {n: u.mean for n, u in guarded.items() if u.mean is not None}
         return cls(
             [spec.process.slot[name] for name in names],
-            np.array([spec.uncertainties[name] for name in names]),
+            np.array([spreads[name] for name in names]),
             np.array([spec.steepness[name] for name in names]),
+            np.array([means[name] - spec.parameters[name] for name in names]),
         )
 
     def walks(self, response_scans: float) -> Array:
@@ -63,8 +70,8 @@ class Learned:
         """
         values, factor = w[self.slots], _FACTOR ** (1 / self.steepness)
         ends = values / factor - values, values * factor - values
-        low = np.minimum(np.minimum(*ends), -_SPREADS * self.spreads)
-        high = np.maximum(np.maximum(*ends), _SPREADS * self.spreads)
+        low = np.minimum(np.minimum(*ends), self.starts - _SPREADS * self.spreads)
+        high = np.maximum(np.maximum(*ends), self.starts + _SPREADS * self.spreads)
         first, P = len(belief.mean) - len(values), belief.covariance
         mean, held = belief.mean, np.zeros(len(values), bool)
         while (beyond := ~held & ((mean[first:] < low) | (mean[first:] > high))).any():

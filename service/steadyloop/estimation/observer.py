@@ -7,7 +7,7 @@ import numpy as np
 
 from steadyloop.estimation.augmented import AugmentedProcess
 from steadyloop.estimation.disturbance_states import linearise, walk_sizes
-from steadyloop.estimation.interface import Belief, Sample
+from steadyloop.estimation.interface import Belief, Innovation, Sample
 from steadyloop.estimation.learning import Learned, faded
 from steadyloop.estimation.tracker import FilterChoice, Tracker
 from steadyloop.model.arrays import Array
@@ -19,11 +19,16 @@ _SCANS_ASTRAY = 3
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """The state, `w` with all the unknowns added in, and the readings that they imply."""
+    """The state, `w` with all the unknowns added in, and the readings that they imply.
+
+    `covariance` is that of the state and the unknowns. There is no `innovation` at a fresh start.
+    """
 
     x: Array
     w: Array
     y: Array
+    covariance: Array | None = None
+    innovation: Innovation | None = None
 
 
 class Observer:
@@ -41,9 +46,11 @@ class Observer:
         directions = [*disturbances.values(), *map(process.direction, learned.slots)]
         self._tracker = Tracker(AugmentedProcess(process, directions), choice)
         self._system = self._tracker.system
+        self.directions = self._system.directions
         walks = walk_sizes(process, self._system.directions[:, : len(disturbances)], response_scans)
         self._walks = np.append(walks, learned.walks(response_scans))
         self._spread = np.diag(np.append(walks * response_scans, learned.spreads) ** 2)
+        self._start = np.append(0 * walks, learned.starts)
         self._fade = learned.fade(self._system.size, response_scans)
         self.belief: Belief | None = None
         self._far = _FAR * process.y_span + 10 * process.noise
@@ -62,7 +69,7 @@ class Observer:
 
     def step(self, sample: Sample) -> Estimate | None:
         """Take in one sample. None means that the model is not finite at these readings."""
-        self.belief = self._advance(sample)
+        self.belief, innovation = self._advance(sample)
         if self.belief is None:
             return None
         if self._learned.slots:
@@ -73,7 +80,8 @@ class Observer:
             self._scans_astray + 1 if (np.abs(y - sample.y) > self._far).any() else 0
         )
         w = sample.w_now + self._system.directions @ z[nx:]
-        return Estimate(z[:nx], w, y) if np.isfinite(y.sum()) else None
+        estimate = Estimate(z[:nx], w, y, self.belief.covariance, innovation)
+        return estimate if np.isfinite(y.sum()) else None
 
     def expected(self, w: Array, w_now: Array) -> Array:
         """The readings one sample on; NaN while there is no belief."""
@@ -94,15 +102,15 @@ class Observer:
             modest = (np.abs(effect) < self._large).all()
             self.belief = self.belief.shifted(-self._equivalent @ effect) if modest else None
 
-    def _advance(self, sample: Sample) -> Belief | None:
+    def _advance(self, sample: Sample) -> tuple[Belief | None, Innovation | None]:
         tracker, nx = self._tracker, self._nx
         if self.belief is not None and self._scans_astray < _SCANS_ASTRAY:
             if result := tracker.advance(self.belief, sample, self._walks):
-                return result[0]
+                return result
             z = self.belief.mean
             if sample.elapsed > 1 and (
                 again := tracker.start(sample, Belief(z[nx:], self._spread), z[:nx])
             ):
-                return again
+                return again, None
         self._scans_astray = 0
-        return tracker.start(sample, Belief(0 * self._walks, self._spread))
+        return tracker.start(sample, Belief(self._start, self._spread)), None

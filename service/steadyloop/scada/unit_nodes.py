@@ -49,6 +49,10 @@ class UnitNodes:
         for setting in self._writes.settings.table.values():
             await self._add_setting(setting)
         await self._add_targets()
+        for tag in self._spec.config.controlled if self._spec.config.guarded else ():
+            entry = self._spec.tags[tag]
+            for leaf in ("LowMargin", "HighMargin"):
+                await server.add_analog((name, "CV", tag, leaf), (0.0, entry.span), entry.unit)
         await self._add_diagnosis()
         await self._add_adaptation()
         for leaf in ("Count", "Overruns"):

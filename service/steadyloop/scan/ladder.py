@@ -13,6 +13,7 @@ from steadyloop.control.pid import Gains, Pid
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Picture
 from steadyloop.scan.coaxing import Coaxing
+from steadyloop.scan.margins import Margins
 from steadyloop.scan.setpoints import Setpoints
 from steadyloop.scan.steering import Aim, Steering
 from steadyloop.scan.tuning import tuning_of
@@ -48,9 +49,11 @@ class Proposal(NamedTuple):
 
 
 class Ladder:
-    def __init__(self, spec: UnitSpec, settings: Mapping[str, float]) -> None:
+    def __init__(
+        self, spec: UnitSpec, settings: Mapping[str, float], margins: Margins | None = None
+    ) -> None:
         self._spec, self._config = spec, spec.config.controller
-        self._settings = settings
+        self._settings, self._margins = settings, margins
         self._dropped: frozenset[str] = frozenset()
         self._sensor = {tag: i for i, tag in enumerate(spec.measurements)}
         self._input = {tag: i for i, tag in enumerate(spec.inputs)}
@@ -163,7 +166,8 @@ class Ladder:
         if self.setpoints.working:
             steps = tuning_of(self._spec).horizon.steps if self._nmpc else 1
             setpoint = self.setpoints.ahead(self._settings, setpoint, steps)
-        return Aim(cost, setpoint, cost.low, cost.high, cost.target)
+        low, high = self._margins.inside(cost) if self._margins else (cost.low, cost.high)
+        return Aim(cost, setpoint, low, high, cost.target)
 
     def stand_by(self) -> None:
         """This scan's proposal was not applied, so the next starts from the plant's read-back."""
@@ -173,8 +177,11 @@ class Ladder:
         if (estimate := picture.estimate) is None:
             return None
         afresh, self._abandoned = self._abandoned, False
-        wanted = aim = None
-        if self._steering.steers or self.setpoints.working:
+        wanted = aim = check = None
+        if margins := self._margins:
+            free = self.limits.pinned(self._pinned)
+            check = margins.update(self._cost, estimate, now, free, self._plan)
+        if self._steering.steers or self.setpoints.working or margins:
             wanted, limits = self._wanted(), self.limits.pinned(self._pinned)
             aim = self._steering.aim(wanted, estimate, now, limits)
             if aim.objective is not self._planned:
@@ -200,9 +207,15 @@ class Ladder:
                 hoped.append(hopeful.solve(estimate.x, w, start))
             if aim:
                 aim.give(nmpc)
-            return nmpc.solve(estimate.x, estimate.w, now)
+            plan = nmpc.solve(estimate.x, estimate.w, now)
+            if aim and check and plan and check.widens(plan):
+                nmpc.bound(aim.low + check.more[0], aim.high - check.more[1])
+                plan = nmpc.solve(estimate.x, estimate.w, now)
+            return plan
 
         plan = runner(solve)
+        if margins and check and plan:
+            margins.settle(check, plan)
         self._wish = hoped[0].inputs[0] if hoped and hoped[0] else None
         return plan
 

@@ -4,7 +4,7 @@ import math
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.scan.heading import LEAVES, tag_targets
-from steadyloop.scan.types import ScanOutputs
+from steadyloop.scan.types import Margin, ScanOutputs
 
 
 def readout(spec: UnitSpec, outputs: ScanOutputs) -> dict[str, float | str]:
@@ -22,6 +22,9 @@ def readout(spec: UnitSpec, outputs: ScanOutputs) -> dict[str, float | str]:
             values[f"MV.{tag}.Proposed"] = outputs.proposed.get(tag, math.nan)
         elif group != "DV":
             values[f"{group}.{tag}.Estimate"] = outputs.estimates[tag]
+    for tag in spec.config.controlled if spec.config.guarded else ():
+        margin = outputs.margins.get(tag, Margin())
+        values |= {f"CV.{tag}.LowMargin": margin.low, f"CV.{tag}.HighMargin": margin.high}
 
     values |= {f"CV.{tag}.WorkingSetpoint": outputs.setpoint(tag) for tag in spec.setpoints}
 

@@ -141,6 +141,13 @@ class Heading(NamedTuple):
     prices: Sequence[float] = ()
 
 
+class Margin(NamedTuple):
+    """How far inside its limits a robust controller keeps a controlled variable."""
+
+    low: float = math.nan
+    high: float = math.nan
+
+
 @dataclass(frozen=True, slots=True)
 class ScanOutputs:
     """The result of a scan.
@@ -151,6 +158,7 @@ class ScanOutputs:
         substitutes: What stands in for each reading that has only just gone bad.
         proposed: What the controller asks of each input, whether or not it is written.
         plan: What NMPC means to do from here on, and expects of it, if it solved in this scan.
+        margins: Those that this plan keeps, by controlled tag.
         alarms: The message of each active alarm, by its name in `alarm_names`.
         solve_failed: Whether NMPC gave no plan; with `solve_late`, because time ran out.
         seconds: The time that each stage took. It has no bearing on the rest.
@@ -177,6 +185,7 @@ class ScanOutputs:
     seconds: Mapping[str, float]
     heading: Heading = field(default_factory=Heading)
     working: Mapping[str, float] = field(default_factory=dict)
+    margins: Mapping[str, Margin] = field(default_factory=dict)
 
     def setpoint(self, tag: str) -> float:
         """What `tag` is held to in this scan; NaN if it has no setpoint."""

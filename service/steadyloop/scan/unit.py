@@ -21,6 +21,7 @@ from steadyloop.scan.credit import Credit
 from steadyloop.scan.diagnostics import Diagnostics
 from steadyloop.scan.ladder import Ladder, Proposal, Runner, run_now
 from steadyloop.scan.link_watch import CLAIMS
+from steadyloop.scan.margins import Margins
 from steadyloop.scan.modes import WRITING, ModeMachine
 from steadyloop.scan.permits import Permits
 from steadyloop.scan.setpoints import is_clock
@@ -55,16 +56,17 @@ class Unit:
         choice = FilterChoice(estimator.type, estimator.particles, estimator.process_noise)
         self._diagnostics = Diagnostics(spec, choice)
         learned = Learned.of(spec, tuning.learned)
+        observer = Observer(
+            spec.process, tuning.disturbances, choice, tuning.response_scans, learned
+        )
         self._accommodation = Accommodation(
-            spec.process,
-            Observer(spec.process, tuning.disturbances, choice, tuning.response_scans, learned),
-            self._diagnostics.faults,
-            self._diagnostics.memory,
+            spec.process, observer, self._diagnostics.faults, self._diagnostics.memory
         )
         self._permits = Permits(spec, self._diagnostics.faults)
         self._credit = Credit(spec)
         self._x = spec.process.x_nominal
-        self._ladder = Ladder(spec, self.settings.values)
+        self._margins = Margins(spec, observer.directions) if spec.config.guarded else None
+        self._ladder = Ladder(spec, self.settings.values, self._margins)
         self._adaptation = Adaptation(spec, self.settings.values)
         self._modes = ModeMachine(latch=spec.config.return_after_shed == "operator")
         self._alarms = Alarms(spec, self.settings.values)
@@ -169,6 +171,7 @@ class Unit:
             estimates=estimates,
             proposed=proposed,
             plan=proposal.plan,
+            margins=self._margins.latest if self._margins and proposal.plan else {},
             verdict=verdict,
             alarms=self._alarms.step(mode, readings, picture, verdict) | self._permits.alarms(),
             classification=self._adaptation.classification,

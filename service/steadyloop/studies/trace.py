@@ -9,6 +9,7 @@ from pathlib import Path
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.scan.heading import tag_targets
+from steadyloop.scan.types import Margin
 from steadyloop.studies.files import as_text, replacing
 from steadyloop.studies.simulate import Step
 
@@ -50,6 +51,9 @@ def _columns(spec: UnitSpec, simulated: bool) -> dict[str, Callable[[Step], floa
     def working(tag: str, step: Step) -> float:
         return step.outputs.setpoint(tag)
 
+    def margin(tag: str, end: int, step: Step) -> float:
+        return step.outputs.margins.get(tag, Margin())[end]
+
     config = spec.config
     columns: dict[str, Callable[[Step], float]] = {"time_s": lambda step: step.time_s}
     columns |= {tag: partial(value, tag) for tag in spec.tags}
@@ -68,4 +72,8 @@ def _columns(spec: UnitSpec, simulated: bool) -> dict[str, Callable[[Step], floa
             f"{tag}.{gain}": partial(setting, f"Tuning.{tag}_{gain}") for gain in ("Kp", "tau_i")
         }
     moving = (tag for tag, cv in config.controlled.items() if cv.moves)
-    return columns | {f"{tag}.working_setpoint": partial(working, tag) for tag in moving}
+    columns |= {f"{tag}.working_setpoint": partial(working, tag) for tag in moving}
+    for tag in config.controlled if config.guarded else ():
+        for i, end in enumerate(Margin._fields):
+            columns[f"{tag}.{end}_margin"] = partial(margin, tag, i)
+    return columns

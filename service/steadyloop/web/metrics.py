@@ -13,7 +13,7 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.scan.heading import tag_targets
 from steadyloop.scan.settings import REQUESTED_MODE
 from steadyloop.scan.snapshot import BUCKETS_S, Histogram, Outlook, Snapshot
-from steadyloop.scan.types import Mode
+from steadyloop.scan.types import Margin, Mode
 
 
 class ServiceCollector(Collector):
@@ -158,6 +158,12 @@ class UnitCollector(Collector):
             shares = dict(zip(map(str, config.levels), result.probabilities, strict=True))
             yield self._gauges("class_probability", "Each level's probability.", "level", shares)
             yield self._gauge("class_holding", "1 while the verdict is held.", result.holding)
+        if self._spec.config.guarded:
+            margins = {t: outputs.margins.get(t, Margin()) for t in self._spec.config.controlled}
+            for i, end in enumerate(Margin._fields):
+                text = f"How far inside its {end} limit a controlled tag is kept."
+                values = {tag: margin[i] for tag, margin in margins.items()}
+                yield self._gauges(f"limit_{end}_margin", text, "tag", values)
         if outputs.tuner is not None:
             states = "0 tuning, 1 frozen, 2 standing by, 3 late, 4 failed."
             yield self._gauge("self_tuner_state", states, outputs.tuner)

@@ -97,7 +97,8 @@ class Margins:
         def margin(x: Array, u: Array) -> Array:
             spread = self._deviations(estimate, x, u - now, inputs, limited.any(axis=(0, 1)))
             # Where the spread is not finite, fmin gives the widest margin.
-            return np.fmin(self._sigmas * spread + self._excess, widest)
+            found: Array = np.fmin(self._sigmas * spread + self._excess, widest)
+            return found
 
         def along(plan: Plan) -> Array | None:
             if (np.abs(plan.inputs[0] - u[0]) <= self._same_move).all():

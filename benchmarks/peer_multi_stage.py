@@ -17,6 +17,9 @@ with warnings.catch_warnings(action="ignore"):  # it warns of each optional feat
 
 _HOUR = 3600.0
 _SHARES = np.array([1.0, 1.3, 0.7])
+# A plant that lies on a corner can leave the hard limits infeasible by a rounding error. IPOPT then
+# takes up to a minute to give up. The cap spares do-mpc that; its other steps need far fewer.
+_MOST_ITERATIONS = 150
 _BOUNDS = {
     **dict.fromkeys(["mW", "mA"], (0.0, np.inf)),
     "mP": (26.0, np.inf),
@@ -48,6 +51,7 @@ def multi_stage(spec: UnitSpec) -> Callable[[Mapping[str, float]], dict[str, flo
     mpc.settings.n_horizon, mpc.settings.n_robust = 20, 1
     mpc.settings.t_step = process.sample_time_s / _HOUR
     mpc.settings.supress_ipopt_output()
+    mpc.settings.nlpsol_opts["ipopt.max_iter"] = _MOST_ITERATIONS
     mpc.set_objective(lterm=-model.x["mP"], mterm=-model.x["mP"])
     mpc.set_rterm(feed=0.002, TMin=0.004, TEin=0.002)
     for name, ends in _BOUNDS.items():

@@ -18,8 +18,8 @@ with warnings.catch_warnings(action="ignore"):  # it warns of each optional feat
 _HOUR = 3600.0
 _SHARES = np.array([1.0, 1.3, 0.7])
 # A plant that lies on a corner can leave the hard limits infeasible by a rounding error. IPOPT then
-# takes up to a minute to give up. The cap spares do-mpc that; its other steps need far fewer.
-_MOST_ITERATIONS = 150
+# takes up to a minute to give up. The cap spares do-mpc that; its usual step needs about 30.
+_MOST_ITERATIONS = 70
 _BOUNDS = {
     **dict.fromkeys(["mW", "mA"], (0.0, np.inf)),
     "mP": (26.0, np.inf),

@@ -20,7 +20,7 @@ def variances():
 
     def along(max_move, heard):
         masks = np.array([heard]), np.array([True])
-        return spread.along(x, w, START, np.array([max_move]), *masks).ravel()
+        return spread.along(x, w, START, np.array([max_move]), *masks)[0].ravel()
 
     return along
 

@@ -140,7 +140,7 @@ async def test_each_margin_is_a_node_a_metric_and_a_column(tmp_path):
 )
 def test_the_batch_reactor_keeps_its_limits_at_each_corner(errors, most_scans):
     mismatch = "simulator.mismatch={{ dH = {}, k0 = {} }}".format(*errors)
-    run = Run(unit("polymer", "controller.robust=true", mismatch), scenario(50 * most_scans + 1))
+    run = Run(unit("polymer", mismatch), scenario(50 * most_scans + 1))
     assert np.abs(run.true("TR") - 363.15).max() < 2
     assert run.true("Tad")[1:].max() < 382.15  # with dH 30% high, the batch starts above it
     assert run.true("mP")[-1] >= 20_680

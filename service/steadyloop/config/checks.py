@@ -195,7 +195,7 @@ def _uncertainty(config: UnitConfig, model: Model) -> Iterator[Problem]:
             yield "self_tuning", "this needs an [uncertain] input, with its spread"
     if config.controller.robust and config.controller.type != "nmpc":
         yield "controller.robust", 'only NMPC keeps limits; set controller.type = "nmpc"'
-    elif config.controller.robust and not config.uncertain:
+    elif config.controller.robust and not (config.uncertain or any(model.uncertainties.values())):
         names = ", ".join(model.parameters) or "none"
         yield (
             "controller.robust",

@@ -175,7 +175,7 @@ class Controller(Table):
     deadline_s: Annotated[float, Field(gt=0, le=86_400)] | None = None
     plan_scans: Annotated[int, Field(ge=0)] = 2
     robust: bool = False
-    robust_sigmas: Annotated[float, Field(gt=0, le=10)] = 3.0
+    robust_sigmas: Annotated[float, Field(gt=0, le=10)] = 4.0
     loops: dict[str, Loop] = Field(default_factory=dict)
 
     @property
@@ -317,8 +317,3 @@ class UnitConfig(Table):
     self_tuner: SelfTuner = SelfTuner()
     evaluate: Evaluate = Evaluate()
     simulator: Simulator = Simulator()
-
-    @property
-    def guarded(self) -> dict[str, Uncertain]:
-        """The uncertain parameters against which NMPC keeps its limits."""
-        return self.uncertain if self.controller.robust else {}

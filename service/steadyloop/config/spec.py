@@ -13,6 +13,7 @@ from steadyloop.config import checks
 from steadyloop.config.model_table import is_table, read_model, read_table
 from steadyloop.config.node_address import NodeAddress
 from steadyloop.config.schema import Disturbance, Input, Measurement, Tag, UnitConfig
+from steadyloop.config.study_tables import Uncertain
 from steadyloop.config.toml_file import Source, apply_override, merged, read_toml, validated
 from steadyloop.errors import InputError, suggest
 from steadyloop.model.definition import Model, check_finite
@@ -109,6 +110,12 @@ class UnitSpec:
         usual = {p: error.share * abs(value) / steep[p] for p, value in self.parameters.items()}
         usual |= self.model.uncertainties
         return usual | {p: u.spread for p, u in self.config.uncertain.items()} | error.parameters
+
+    @cached_property
+    def robust_to(self) -> dict[str, Uncertain]:
+        """The declared uncertainty under which NMPC keeps its limits; none unless it is robust."""
+        tabled = {p: Uncertain(spread=sd) for p, sd in self.model.uncertainties.items() if sd}
+        return tabled | self.config.uncertain if self.config.controller.robust else {}
 
     @cached_property
     def bias_sensors(self) -> list[str]:

@@ -54,8 +54,8 @@ class Spread:
         max_move: Array,
         heard: NDArray[np.bool_],
         wanted: NDArray[np.bool_],
-    ) -> Array:
-        """The variance of each `wanted` variable after each step, a row for each.
+    ) -> tuple[Array, Array]:
+        """The variance of each `wanted` variable after each step, and its slope c at the first.
 
         `x` and `w` have a row for the start of each step, and `covariance` is the estimate's.
         Only the sensors that are `heard` report, and an input whose `max_move` is 0 does not act.
@@ -82,7 +82,7 @@ class Spread:
                 M = whiten(cholesky(cross @ C_k.T + R), cross)
                 revealed = M.T @ M
                 P, X = (P + P.T) / 2 - revealed, X + revealed
-        return variance
+        return variance, c[0, :, 0, :nz]
 
 
 def _closed_loops(A: Array, B: Array, c: Array) -> list[Array]:

@@ -43,9 +43,9 @@ class Learned:
 
     @classmethod
     def of(cls, spec: UnitSpec, names: Iterable[str]) -> Self:
-        names, guarded = [*names], spec.config.guarded
-        spreads = spec.uncertainties | {name: entry.spread for name, entry in guarded.items()}
-        means = spec.parameters | {n: u.mean for n, u in guarded.items() if u.mean is not None}
+        names, declared = [*names], spec.robust_to
+        spreads = spec.uncertainties | {name: entry.spread for name, entry in declared.items()}
+        means = spec.parameters | {n: u.mean for n, u in declared.items() if u.mean is not None}
         return cls(
             [spec.process.slot[name] for name in names],
             np.array([spreads[name] for name in names]),

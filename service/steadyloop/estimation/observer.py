@@ -50,6 +50,7 @@ class Observer:
         walks = walk_sizes(process, self._system.directions[:, : len(disturbances)], response_scans)
         self._walks = np.append(walks, learned.walks(response_scans))
         self._spread = np.diag(np.append(walks * response_scans, learned.spreads) ** 2)
+        self.step_variance = self._tracker.step_variance(self._walks)
         self._start = np.append(0 * walks, learned.starts)
         self._fade = learned.fade(self._system.size, response_scans)
         self.belief: Belief | None = None

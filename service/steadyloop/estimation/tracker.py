@@ -82,7 +82,7 @@ class Tracker:
         """
         if sample.elapsed > LONGEST_GAP:
             return None
-        variance = np.concatenate([self._process_noise, walks]) ** 2
+        variance = self.step_variance(walks)
         try:
             if slip is not None and np.count_nonzero(sample.w_spread):
                 variance += self._input_variance(belief.mean, sample)
@@ -95,6 +95,10 @@ class Tracker:
         except np.linalg.LinAlgError:
             return None
         return (belief, innovation) if belief.is_finite() else None
+
+    def step_variance(self, walks: Array) -> Array:
+        """What a sample adds to the variance of each state and unknown."""
+        return np.square(np.concatenate([self._process_noise, walks]))
 
     def _input_variance(self, z: Array, sample: Sample) -> Array:
         """What inputs that are noisy, or changed at an uncertain time, leave open."""

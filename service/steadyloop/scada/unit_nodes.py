@@ -49,7 +49,7 @@ class UnitNodes:
         for setting in self._writes.settings.table.values():
             await self._add_setting(setting)
         await self._add_targets()
-        for tag in self._spec.config.controlled if self._spec.config.guarded else ():
+        for tag in self._spec.config.controlled if self._spec.robust_to else ():
             entry = self._spec.tags[tag]
             for leaf in ("LowMargin", "HighMargin"):
                 await server.add_analog((name, "CV", tag, leaf), (0.0, entry.span), entry.unit)

@@ -17,7 +17,7 @@ from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Objective, Plan
 from steadyloop.control.spread import Spread
 from steadyloop.estimation.interface import Innovation
-from steadyloop.estimation.observer import Estimate
+from steadyloop.estimation.observer import Estimate, Observer
 from steadyloop.model.arrays import Array
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Margin
@@ -27,7 +27,7 @@ _OUTLIER = 5.0  # times the usual miss; a larger one counts as this, since it ma
 _WIDEST = 0.4  # of the band, so that a fifth of it is always left
 _SOFTNESS = 1e-3  # of a span: the most by which the default weights trade a limit for the cost
 _SAME_MOVE = 0.01  # of an input's span
-_SAME_MARGIN = 0.8  # of the margin that is needed; by default 2.4 standard deviations of 3
+_SAME_MARGIN = 0.8  # of the margin that is needed; by default 3.2 standard deviations of 4
 _INWARDS = np.array([1.0, -1.0])[:, None, None]
 
 
@@ -56,14 +56,15 @@ class Check:
 
 
 class Margins:
-    """`unknowns` are the estimator's directions in w. Arrays go by [low or high, step, tag]."""
+    """For the estimates of `observer`. Arrays go by [low or high, step, tag]."""
 
-    def __init__(self, spec: UnitSpec, unknowns: Array) -> None:
+    def __init__(self, spec: UnitSpec, observer: Observer) -> None:
         process, controlled = spec.process, spec.config.controlled
         self._tags, self._steps = [*controlled], tuning_of(spec).horizon.steps
         self._sigmas = spec.config.controller.robust_sigmas
         self._sensors = [[*spec.measurements].index(tag) for tag in controlled]
-        self._spread = Spread(process, self._sensors, unknowns, self._steps)
+        self._spread = Spread(process, self._sensors, observer.directions, self._steps)
+        self._step_variance = observer.step_variance
         self._noise_variance = process.noise[self._sensors] ** 2
         self._same_move = _SAME_MOVE * (process.input_high - process.input_low)
         self._ends = np.array([spec.tags[tag].range for tag in controlled]).T[:, None]
@@ -71,7 +72,7 @@ class Margins:
         self._stated = np.array(stated).T[:, None]
         self._continuous = np.array([not m.laboratory for m in spec.measurements.values()])
         self._misses = np.ones(len(controlled))  # their mean square, over what the filter expected
-        self._missed, self._excess = np.zeros(len(controlled)), np.zeros(self._ends.shape)
+        self._excess = np.zeros(self._ends.shape)
         self._margin = np.zeros((2, self._steps, len(controlled)))
 
     @property
@@ -122,14 +123,12 @@ class Margins:
         self._excess = excess.clip(0.0, _SOFTNESS * np.ptp(self._ends, axis=0))
 
     def _review(self, innovation: Innovation) -> None:
-        """Find the variance by which predictions have lately missed the true values."""
+        """Compare how far predictions have lately missed with how far the filter expected."""
         expected = innovation.covariance.diagonal()[self._sensors]
         present = innovation.present[self._sensors]
         miss = innovation.value[self._sensors] ** 2 / expected
         miss = np.minimum(miss, _OUTLIER**2 * np.maximum(self._misses, 1.0))
         self._misses = self._misses + present * (miss - self._misses) / _MEMORY
-        missed = self._misses * expected - self._noise_variance
-        self._missed = np.where(present, missed, self._missed)
 
     def _deviations(
         self,
@@ -150,9 +149,12 @@ class Margins:
         )
         reach = np.minimum(inputs.max_move, inputs.high - inputs.low)
         try:
-            found = self._spread.along(x, w, estimate.covariance, reach, heard, wanted)
+            found, c = self._spread.along(x, w, estimate.covariance, reach, heard, wanted)
         except np.linalg.LinAlgError:
             return variance + np.inf
         found = np.maximum.accumulate(np.maximum(found, 0.0))
-        variance[:, wanted] = found * np.fmax(self._missed[wanted] / found[0], 1.0)
+        # The next reading should miss as the recent ones have, and its own noise is no error.
+        noise = self._noise_variance[wanted]
+        missed = self._misses[wanted] * (found[0] + c**2 @ self._step_variance + noise) - noise
+        variance[:, wanted] = found * np.fmax(missed / found[0], 1.0)
         return np.sqrt(variance)

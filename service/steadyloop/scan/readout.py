@@ -22,7 +22,7 @@ def readout(spec: UnitSpec, outputs: ScanOutputs) -> dict[str, float | str]:
             values[f"MV.{tag}.Proposed"] = outputs.proposed.get(tag, math.nan)
         elif group != "DV":
             values[f"{group}.{tag}.Estimate"] = outputs.estimates[tag]
-    for tag in spec.config.controlled if spec.config.guarded else ():
+    for tag in spec.config.controlled if spec.robust_to else ():
         margin = outputs.margins.get(tag, Margin())
         values |= {f"CV.{tag}.LowMargin": margin.low, f"CV.{tag}.HighMargin": margin.high}
 

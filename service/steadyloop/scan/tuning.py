@@ -39,7 +39,7 @@ def _stated(spec: UnitSpec) -> Tuning:
     return Tuning(
         _stated_horizon(controller),
         disturbances,
-        tuple(dict.fromkeys([*_learned(spec), *spec.config.guarded])),
+        tuple(dict.fromkeys([*_learned(spec), *spec.robust_to])),
         estimator.response_scans or _USUAL_RESPONSE,
     )
 

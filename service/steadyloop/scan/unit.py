@@ -65,7 +65,7 @@ class Unit:
         self._permits = Permits(spec, self._diagnostics.faults)
         self._credit = Credit(spec)
         self._x = spec.process.x_nominal
-        self._margins = Margins(spec, observer.directions) if spec.config.guarded else None
+        self._margins = Margins(spec, observer) if spec.robust_to else None
         self._ladder = Ladder(spec, self.settings.values, self._margins)
         self._adaptation = Adaptation(spec, self.settings.values)
         self._modes = ModeMachine(latch=spec.config.return_after_shed == "operator")

@@ -73,7 +73,7 @@ def _columns(spec: UnitSpec, simulated: bool) -> dict[str, Callable[[Step], floa
         }
     moving = (tag for tag, cv in config.controlled.items() if cv.moves)
     columns |= {f"{tag}.working_setpoint": partial(working, tag) for tag in moving}
-    for tag in config.controlled if config.guarded else ():
+    for tag in config.controlled if spec.robust_to else ():
         for i, end in enumerate(Margin._fields):
             columns[f"{tag}.{end}_margin"] = partial(margin, tag, i)
     return columns

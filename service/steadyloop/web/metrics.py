@@ -158,7 +158,7 @@ class UnitCollector(Collector):
             shares = dict(zip(map(str, config.levels), result.probabilities, strict=True))
             yield self._gauges("class_probability", "Each level's probability.", "level", shares)
             yield self._gauge("class_holding", "1 while the verdict is held.", result.holding)
-        if self._spec.config.guarded:
+        if self._spec.robust_to:
             margins = {t: outputs.margins.get(t, Margin()) for t in self._spec.config.controlled}
             for i, end in enumerate(Margin._fields):
                 text = f"How far inside its {end} limit a controlled tag is kept."

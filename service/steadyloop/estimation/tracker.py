@@ -98,7 +98,8 @@ class Tracker:
 
     def step_variance(self, walks: Array) -> Array:
         """What a sample adds to the variance of each state and unknown."""
-        return np.square(np.concatenate([self._process_noise, walks]))
+        variance: Array = np.concatenate([self._process_noise, walks]) ** 2
+        return variance
 
     def _input_variance(self, z: Array, sample: Sample) -> Array:
         """What inputs that are noisy, or changed at an uncertain time, leave open."""

@@ -62,7 +62,7 @@ def test_init_overwrites_nothing(tmp_path):
 
 
 async def test_connecting_names_each_bad_node_and_writes_nothing(site):
-    assert "no link to" in cli("check", "quadtank", "--connect", *site.options).stdout
+    assert "no link to" in cli("check", "quadtank", "--quick", "--connect", *site.options).stdout
     site.start("plant", "--scenario=healthy")
     wrong = {
         "measurements.H2.node": "ns=2;s=nothing",
@@ -72,7 +72,7 @@ async def test_connecting_names_each_bad_node_and_writes_nothing(site):
     }
     async with site.plc() as plc:
         options = [f"--set={key}={node}" for key, node in wrong.items()]
-        done = cli("check", "quadtank", "--connect", "--json", *site.options, *options)
+        done = cli("check", "quadtank", "--quick", "--connect", "--json", *site.options, *options)
         assert (done.returncode, await plc.read("Heartbeat"), await plc.read("v1")) == (1, 0, 3)
     errors = {
         r["topic"]: r["text"] for r in json.loads(done.stdout)["remarks"] if r["level"] == "error"

@@ -238,6 +238,6 @@ async def test_pasted_entries_pass_the_check(plc, tmp_path):
         lines["Dryer_Q"].replace("Dryer_Q", "Q2"),
     ]
     (tmp_path / "unit.toml").write_text("\n".join(unit), encoding="utf-8")
-    done = await asyncio.to_thread(cli, "check", tmp_path, "--connect")
+    done = await asyncio.to_thread(cli, "check", tmp_path, "--connect", "--quick")
     assert done.returncode == 0, done.stdout + done.stderr
     assert re.search(r"ok +AI_2: .*reads 3", done.stdout)

@@ -41,24 +41,32 @@ def check(
     connect: Annotated[
         bool, typer.Option("--connect", help="Check the tags on the plant's server too.")
     ] = False,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Leave out the simulated closed loop.")
+    ] = False,
     as_json: JsonOption = False,
     overrides: SetOption = None,
 ) -> None:
-    """Check the model, the sample time, the sensors and the listed faults. It writes nothing."""
+    """Check the model, sensors and listed faults, and simulate control. It writes nothing."""
     from steadyloop.config.spec import load_unit
     from steadyloop.field.survey import survey
     from steadyloop.security.credentials import plant_credentials
-    from steadyloop.studies.check import Remark, check_model
+    from steadyloop.studies.check import check_model
+    from steadyloop.studies.check_loop import check_loop, chosen_settings, settings_remark
+    from steadyloop.studies.remarks import Remark
 
     spec = load_unit(unit, overrides or ())
-    remarks = check_model(spec)
+    remarks = [*check_model(spec), *settings_remark(spec)]
     if connect:
         remarks += map(Remark._make, asyncio.run(survey(spec, plant_credentials(spec))))
+    if not quick:
+        remarks += check_loop(spec)
     if as_json:
-        print(json.dumps({"version": 1, "remarks": [remark._asdict() for remark in remarks]}))
+        said = [remark._asdict() for remark in remarks]
+        print(json.dumps({"version": 1, "remarks": said, "settings": chosen_settings(spec)}))
     else:
         for remark in remarks:
-            print(f"{remark.level:<8}{remark.topic}: {remark.text}")
+            print(f"{remark.level:<8}{remark.topic}: {remark.text}".replace("\n", "\n" + " " * 10))
     if failed := [remark.topic for remark in remarks if remark.level == "error"]:
         raise RunError(f"the check failed on: {', '.join(failed)}")
 

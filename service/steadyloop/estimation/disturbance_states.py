@@ -11,6 +11,8 @@ values that cancel, and the states run off. So each next one is the drift in a s
 largest new effect on the readings within some tens of samples. An output offset is the last resort.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from steadyloop.errors import InputError
@@ -22,11 +24,13 @@ _SAMPLES = 30
 _OUTPUT_SHARE = 0.01  # of its span, against a state's whole scale
 
 
-def choose_disturbances(process: Process, names: list[str] | None = None) -> dict[str, Array]:
+def choose_disturbances(
+    process: Process, names: list[str] | None = None, avoid: Collection[str] = ()
+) -> dict[str, Array]:
     """Each disturbance state's direction in w: those in `names`, or else a full set."""
     known = named_directions(process)
     if names is None:
-        return _strongest(process, known)
+        return _strongest(process, {name: known[name] for name in known if name not in avoid})
     chosen = {name: known[name] for name in names}
     seen = distinct(process, chosen)
     if hidden := [name for name in names if name not in seen]:
@@ -100,6 +104,7 @@ def named_directions(process: Process) -> dict[str, Array]:
 def _strongest(process: Process, known: dict[str, Array]) -> dict[str, Array]:
     nx, seconds = len(process.states), _SAMPLES * process.sample_time_s
     sizes = dict(zip(process.states, process.x_scale / seconds, strict=True))
+    sizes = {name: size for name, size in sizes.items() if name in known}
     for sensor, span in zip(process.sensors, process.y_span, strict=True):
         sizes[f"{sensor.quantity}.output"] = _OUTPUT_SHARE * span
     AB, CD = linearise(

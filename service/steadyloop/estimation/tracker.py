@@ -11,6 +11,7 @@ from steadyloop.estimation.interface import Belief, Estimator, Innovation, Sampl
 from steadyloop.estimation.particle import ParticleFilter
 from steadyloop.estimation.ukf import Ukf
 from steadyloop.model.arrays import Array
+from steadyloop.model.process import Process
 
 LONGEST_GAP = 10
 """Samples. After a longer gap the inputs in between are anyone's guess, and a filter restarts."""
@@ -30,6 +31,12 @@ class FilterChoice:
     process_noise: Mapping[str, float] = field(default_factory=dict)
 
 
+def state_noise(process: Process, stated: Mapping[str, float]) -> Array:
+    """Each state's process noise, as one sd a sample."""
+    defaults = zip(process.states, _DEFAULT_PROCESS_NOISE * process.x_scale, strict=True)
+    return np.array([stated.get(*pair) for pair in defaults])
+
+
 class Tracker:
     """Estimates the states, and the unknowns of `system`."""
 
@@ -43,8 +50,7 @@ class Tracker:
             self.filter = Ukf(system)
         elif choice.kind == "particle":
             self.filter = ParticleFilter(system, max(choice.particles, 4 * system.size))
-        defaults = zip(process.states, _DEFAULT_PROCESS_NOISE * process.x_scale, strict=True)
-        self._process_noise = np.array([choice.process_noise.get(*pair) for pair in defaults])
+        self._process_noise = state_noise(process, choice.process_noise)
 
     def start(
         self,

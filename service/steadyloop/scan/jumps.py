@@ -3,7 +3,8 @@
 A step beyond `max_step` that the model did not expect waits for a second reading, as it may be a
 spike. If it is also beyond the process's reach, the reading is doubted from then on. Time does not
 end that doubt, and neither does a prediction that drifts past, for a failed transmitter would
-outlast both: the reading itself has to move.
+outlast both: the reading itself has to move. A step that carries on from the one before, as in a
+runaway, is believed at once: the model is then at its worst, and the reading needed most.
 """
 
 import math
@@ -18,6 +19,7 @@ TWIN_LAG = 2
 
 _USUAL_STEP = 0.05  # of the span
 _STEP_NOISE = 10.0  # times the noise
+_SPEEDING_UP = 2.0  # times the step before; a process that gains more in a sample is beyond control
 _JUMPS_KEPT = 4
 _SAME_UPSET = 8  # scans after a jump; a later upset says nothing about it
 
@@ -62,6 +64,7 @@ class JumpWatch:
         self._tag, self._stated = tag, entry.max_step is not None
         self._near = min(usual, self._max_step)
         self._last_good, self._last_good_at = math.nan, 0
+        self._trend = 0.0  # a sample, up to the last good reading
         self._reach: tuple[float, float] | None = None  # from the last good reading
         self._doubt: _Doubt | None = None
         self._believed: deque[float] = deque(maxlen=_JUMPS_KEPT)
@@ -72,14 +75,20 @@ class JumpWatch:
 
     def credible(self, value: float, now: int, evidence: Evidence, accepted: bool) -> bool:
         """Take in the reading of sample number `now`, which is believed if it is `accepted`."""
+        step, samples = value - self._last_good, now - self._last_good_at
+        trend, self._trend = self._trend * (samples == 1), 0.0
         if self._doubt:
             if not self._regained(self._doubt, value, evidence, accepted):
                 return False
             self._doubt = None
-        elif abs(value - self._last_good) > self._max_step and not self._jump_is_believed(
-            value, now - self._last_good_at, evidence, accepted
-        ):
-            return False
+        else:
+            allowed = self._max_step + _SPEEDING_UP * abs(trend) * (trend * step > 0)
+            if abs(step) > allowed and not self._jump_is_believed(
+                value, samples, evidence, accepted
+            ):
+                return False
+            if 0 < samples <= 2 and math.isfinite(step) and not (self._stated or accepted):
+                self._trend = step / samples
         self._last_good, self._last_good_at, self._reach = value, now, None
         return True
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective, Plan
 from steadyloop.control.pid import Gains, Pid
+from steadyloop.control.terminal_cost import TerminalCost
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Picture
 from steadyloop.scan.coaxing import Coaxing
 from steadyloop.scan.margins import Margins
+from steadyloop.scan.operating_point import controlled_sensors
 from steadyloop.scan.setpoints import Setpoints
 from steadyloop.scan.steering import Aim, Steering
 from steadyloop.scan.tuning import tuning_of
@@ -74,6 +77,13 @@ class Ladder:
         self._nmpc = self._build_nmpc() if self._config.type == "nmpc" else None
         # This one plans as if no input were stuck, to find what control would like of them.
         self._hopeful = self._build_nmpc(self._nmpc) if self._nmpc and self._coaxing.used else None
+        self._ending = self._hoped_ending = self._hoped_steering = None
+        if self._nmpc and tuning_of(spec).horizon.terminal:
+            sensors = controlled_sensors(spec)
+            self._ending = TerminalCost(self._nmpc, spec.process, sensors)
+            if self._hopeful:
+                self._hoped_ending = TerminalCost(self._hopeful, spec.process, sensors)
+                self._hoped_steering = Steering(spec, terminal=True)
         self._wish: Array | None = None
         self._hopeful_is_set = False
         self._plan: Plan | None = None
@@ -187,6 +197,8 @@ class Ladder:
             if aim.objective is not self._planned:
                 self._planned = aim.objective
                 nmpc.configure(aim.objective, limits)
+            if self._ending:
+                self._ending.update(aim.target, estimate.w, now, aim.objective, limits)
         hopeful, hoped = self._hopeful if self._coaxing.active else None, list[Plan | None]()
         anew, self._hopeful_is_set = not self._hopeful_is_set, hopeful is not None
         if hopeful:
@@ -195,6 +207,11 @@ class Ladder:
             hopeful.limit(self.limits.pinned(self._tracked))
             start, w = self._coaxing.wishes(now), estimate.w.copy()
             w[: len(now)] += start - now
+            if wanted and self._hoped_steering and self._hoped_ending:
+                limits = self.limits.pinned(self._tracked)
+                wanted = self._hoped_steering.aim(wanted, replace(estimate, w=w), start, limits)
+                hopeful.configure(wanted.objective, limits)
+                self._hoped_ending.update(wanted.target, w, start, wanted.objective, limits)
 
         def solve() -> Plan | None:
             if afresh:  # how far an abandoned solve got must not show in any later result
@@ -241,7 +258,7 @@ class Ladder:
         config = self._config
         return Nmpc(
             self._spec.process,
-            [self._sensor[tag] for tag in self._spec.config.controlled],
+            controlled_sensors(self._spec),
             tuning_of(self._spec).horizon,
             self._cost,
             self.limits,

@@ -8,7 +8,9 @@ from enum import Enum, auto
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.values import Role
 from steadyloop.diagnosis.bank.detection import risk_per_scan, thresholds_for
+from steadyloop.scan.operating_point import LIMIT_PRIORITY, error_weight, given
 from steadyloop.scan.setpoints import STOPPED, clock_key, schedule_end_s
+from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Command, Mode
 
 REQUESTED_MODE = "Mode.Requested"
@@ -16,7 +18,6 @@ FROZEN = "SelfTuning.Frozen"
 
 _LARGEST = 1e30
 _SMALLEST = 1e-30
-_LIMIT_PRIORITY = 1000.0
 _BIAS_THRESHOLD = 2.0  # times the sensor's noise
 
 
@@ -106,7 +107,7 @@ def _operating(spec: UnitSpec) -> Iterator[Setting]:
         (low, high), unit = spec.tags[tag].range, spec.tags[tag].unit
         values = {} if cv.setpoint is None else {"Setpoint": cv.setpoint}
         if config.controller.type == "nmpc":
-            values |= {"Low": _given(cv.low, low), "High": _given(cv.high, high)}
+            values |= {"Low": given(cv.low, low), "High": given(cv.high, high)}
         for leaf, value in values.items():
             yield Setting(("CV", tag, leaf), value, low, high, "operator", unit)
         if cv.ramp_per_s is not None:
@@ -118,7 +119,7 @@ def _operating(spec: UnitSpec) -> Iterator[Setting]:
             yield Setting(path, 0.0, STOPPED, schedule_end_s(cv), "operator", "s")
     for tag, mv in spec.inputs.items():
         low, high = mv.range
-        values = {"Low": _given(mv.low, low), "High": _given(mv.high, high)}
+        values = {"Low": given(mv.low, low), "High": given(mv.high, high)}
         for leaf, value in {**values, "Manual": _nominal(spec, tag)}.items():
             yield Setting(("MV", tag, leaf), value, low, high, "operator", mv.unit)
         move = min(mv.max_move or math.inf, mv.span)
@@ -136,7 +137,7 @@ def _tuning(spec: UnitSpec) -> Iterator[Setting]:
             lowest = -_LARGEST if name.endswith("_linear_weight") else 0.0
             yield tuning(name, value, lowest, 0.0 if name in idle else _LARGEST)
         for tag, mv in spec.inputs.items():
-            yield tuning(f"{tag}_target", _given(mv.target, _nominal(spec, tag)), *mv.range)
+            yield tuning(f"{tag}_target", given(mv.target, _nominal(spec, tag)), *mv.range)
     for tag, loop in config.controller.loops.items():
         yield tuning(f"{tag}_Kp", loop.Kp, _SMALLEST)
         yield tuning(f"{tag}_tau_i", loop.tau_i_s)
@@ -158,14 +159,7 @@ def _tuning(spec: UnitSpec) -> Iterator[Setting]:
         yield Setting(("Parameters", name), value, -_LARGEST, _LARGEST, "engineer")
 
 
-def error_weight(spec: UnitSpec, tag: str) -> float:
-    """A controlled tag's weight. By default an error of 1% of range costs 1."""
-    cv = spec.config.controlled[tag]
-    return 0.0 if cv.setpoint is None else _given(cv.weight, (100 / spec.tags[tag].span) ** 2)
-
-
 def _weights(spec: UnitSpec) -> dict[str, float]:
-    """By default a move of 1% of range costs 0.1."""
     weights: dict[str, float] = {}
     full_range_costs = []
     for tag, cv in spec.config.controlled.items():
@@ -174,7 +168,7 @@ def _weights(spec: UnitSpec) -> dict[str, float]:
         weights[f"{tag}_linear_weight"] = cv.linear_weight
         full_range_costs += [weight * span**2, abs(cv.linear_weight) * span]
     for tag, mv in spec.inputs.items():
-        weights[f"{tag}_move_weight"] = weight = _given(mv.move_weight, 0.1 * (100 / mv.span) ** 2)
+        weights[f"{tag}_move_weight"] = weight = tuning_of(spec).move_weights[tag]
         weights[f"{tag}_target_weight"] = mv.target_weight
         weights[f"{tag}_linear_weight"] = mv.linear_weight
         full_range_costs += [
@@ -182,15 +176,11 @@ def _weights(spec: UnitSpec) -> dict[str, float]:
             abs(mv.linear_weight) * mv.span,
         ]
     for tag, cv in spec.config.controlled.items():
-        default = _LIMIT_PRIORITY * (max(full_range_costs) or 1.0) / spec.tags[tag].span ** 2
-        weights[f"{tag}_limit_weight"] = _given(cv.limit_weight, default)
+        default = LIMIT_PRIORITY * (max(full_range_costs) or 1.0) / spec.tags[tag].span ** 2
+        weights[f"{tag}_limit_weight"] = given(cv.limit_weight, default)
     return weights
 
 
 def _nominal(spec: UnitSpec, tag: str) -> float:
     mv = spec.inputs[tag]
     return min(max(spec.model.inputs[mv.of or tag], mv.range[0]), mv.range[1])
-
-
-def _given(value: float | None, default: float) -> float:
-    return default if value is None else value

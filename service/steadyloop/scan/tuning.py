@@ -1,25 +1,32 @@
 """The settings of NMPC and its estimator: those that a unit states, and defaults for the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from steadyloop.config.schema import Controller
 from steadyloop.config.spec import UnitSpec
 from steadyloop.control.nmpc_kernels import Horizon
 from steadyloop.estimation.disturbance_states import choose_disturbances
+from steadyloop.estimation.learning import Learned
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
-
-_USUAL_RESPONSE = 5.0  # scans
+from steadyloop.scan.design import MOVE_COSTS, RESPONSES, Choice, Design
+from steadyloop.scan.operating_point import given, is_batch
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """`choice` says how a design came out; there is none if the fixed defaults were taken."""
+
     horizon: Horizon
     disturbances: dict[str, Array]
     learned: tuple[str, ...]
     response_scans: float
+    move_weights: dict[str, float]
+    choice: Choice | None = None
 
 
 _known: WeakKeyDictionary[Process, Tuning] = WeakKeyDictionary()
@@ -28,19 +35,44 @@ _known: WeakKeyDictionary[Process, Tuning] = WeakKeyDictionary()
 def tuning_of(spec: UnitSpec) -> Tuning:
     """It is worked out once for each unit."""
     if spec.process not in _known:
-        _known[spec.process] = _stated(spec)
+        _known[spec.process] = _designed(spec, _stated(spec))
     return _known[spec.process]
 
 
 def _stated(spec: UnitSpec) -> Tuning:
     controller, estimator = spec.config.controller, spec.config.estimator
+    # No load acts on the states that stand in for a dead time.
+    delayed = [x for line in spec.model.lines for x in line.states if controller.tunes_itself]
     with spec.blame("estimator.disturbance_states"):
-        disturbances = choose_disturbances(spec.process, estimator.disturbance_states)
+        disturbances = choose_disturbances(spec.process, estimator.disturbance_states, delayed)
     return Tuning(
         _stated_horizon(controller),
         disturbances,
         tuple(dict.fromkeys([*_learned(spec), *spec.robust_to])),
-        estimator.response_scans or _USUAL_RESPONSE,
+        estimator.response_scans or RESPONSES[0],
+        {
+            tag: given(mv.move_weight, MOVE_COSTS[0] * (100 / mv.span) ** 2)
+            for tag, mv in spec.inputs.items()
+        },
+    )
+
+
+def _designed(spec: UnitSpec, stated: Tuning) -> Tuning:
+    """A batch has no steady state to design for, and a model with no slope there no linear loop."""
+    config = spec.config
+    if not (config.controller.tunes_itself and spec.inputs and config.controlled) or is_batch(spec):
+        return stated
+    with np.errstate(all="ignore"):
+        design = Design(spec, stated.disturbances, Learned.of(spec, stated.learned))
+        if not design.model.is_finite():
+            return stated
+        choice = design.best()
+    return replace(
+        stated,
+        horizon=choice.horizon,
+        response_scans=choice.response_scans,
+        move_weights=dict(zip(spec.inputs, choice.move_weights.tolist(), strict=True)),
+        choice=choice,
     )
 
 
@@ -60,7 +92,8 @@ def _learned(spec: UnitSpec) -> tuple[str, ...]:
     estimator, spreads = spec.config.estimator, spec.uncertainties
     if (names := estimator.learned_parameters) is None:
         ours = spec.config.controller.tunes_itself and estimator.disturbance_states is None
-        return tuple(name for name in spec.parameters if ours and spreads[name])
+        timing = spec.model.positive  # lags and dead times, which leave every gain as it is
+        return tuple(p for p in spec.parameters if ours and spreads[p] and p not in timing)
     for name in names:
         if not spreads[name]:
             raise spec.error(

@@ -2,35 +2,27 @@
 
 import math
 from collections.abc import Iterator
-from itertools import combinations
-from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from steadyloop.config.spec import UnitSpec
-from steadyloop.diagnosis.interface import Fault
 from steadyloop.estimation.disturbance_states import linearise
 from steadyloop.model.arrays import Array
 from steadyloop.model.definition import dead_times_s
 from steadyloop.model.slopes import with_slopes
-from steadyloop.scan.faults import listed_faults
+from steadyloop.scan.operating_point import is_batch
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.unit import Unit
-
-Level = Literal["ok", "note", "warning", "error"]
+from steadyloop.studies.check_faults import check_faults
+from steadyloop.studies.remarks import Remark
 
 _AT_REST = 1e-6  # of a state's scale, a sample
 _NEAR = 0.02  # of a state's scale
 _NEUTRAL = 1e-7  # a sample
-_SAMPLES = 300
-_ALIKE = 1 - 1e-6
 
 
-class Remark(NamedTuple):
-    topic: str
-    level: Level
-    text: str
+_BATCH = Remark("steady state", "note", "this is a batch, which has no steady state")
 
 
 def check_model(spec: UnitSpec) -> list[Remark]:
@@ -43,11 +35,10 @@ def check_model(spec: UnitSpec) -> list[Remark]:
     C = linearise(process, none)[1] * process.x_scale / process.y_span[:, None]
     A *= process.sample_time_s
     return [
-        _steady_state(spec),
-        *_setpoints(spec),
+        *([_BATCH] if is_batch(spec) else [_steady_state(spec), *_setpoints(spec)]),
         *_dynamics(spec, np.linalg.eigvals(A)),
         _observability(spec, A, C),
-        *_faults(spec),
+        *check_faults(spec),
     ]
 
 
@@ -135,7 +126,7 @@ def _dynamics(spec: UnitSpec, poles: Array) -> Iterator[Remark]:
         yield Remark("sample time", "warning", f"very short: {text}; try {dt * usual / 50:.3g} s")
     else:
         yield Remark("sample time", "ok", f"{dt:g} s suits" + f": {text}" * bool(len(rates)))
-    if controller.type == "nmpc":
+    if controller.type == "nmpc" and not tuning_of(spec).horizon.terminal:
         delay = dead_times_s(spec.model, spec.parameters).max(initial=0.0) / dt
         if tuning_of(spec).horizon.steps < 1.5 * delay:
             yield Remark("horizon", "warning", f"too short for a dead time of {delay:.3g} samples")
@@ -155,51 +146,9 @@ def _observability(spec: UnitSpec, A: Array, C: Array) -> Remark:
             lasting |= pole.real > -_NEUTRAL
     if not hidden:
         return Remark("observability", "ok", "the sensors see every state")
+    if spec.model.linear and not lasting:  # such as two pairs of a table with the same lag
+        return Remark("observability", "ok", "what the sensors cannot see dies away by itself")
     text = f"no sensor sees {', '.join(sorted(hidden))}"
     if lasting:
         return Remark("observability", "error", f"{text}, and an error there never dies away")
     return Remark("observability", "warning", f"{text}; its estimate rests on the model alone")
-
-
-def _faults(spec: UnitSpec) -> Iterator[Remark]:
-    faults = listed_faults(spec)
-    responses = {name: _response(spec, fault) for name, fault in faults.items()}
-    remarks = []
-    for name, (path, settled) in dict(responses).items():
-        if not path.any():
-            remarks.append(
-                Remark("faults", "warning", f"{name} cannot be detected: no sensor sees it")
-            )
-            del responses[name]
-        elif not settled.any():
-            remarks.append(Remark("faults", "note", f"{name} shows only while the plant moves"))
-    for (a, one), (b, two) in combinations(responses.items(), 2):
-        paths, ends = (abs(float(p @ q)) > _ALIKE for p, q in zip(one, two, strict=True))
-        if paths and "stuck" in (faults[a].kind, faults[b].kind):
-            remarks.append(
-                Remark("faults", "note", f"{a} and {b} differ only once the input moves")
-            )
-        elif paths:
-            remarks.append(Remark("faults", "warning", f"{a} and {b} cannot be told apart"))
-        elif ends:
-            remarks.append(Remark("faults", "note", f"{a} and {b} differ only as they set in"))
-    yield from remarks
-    if not remarks:
-        text = "each can be detected and told from the others" if faults else "none is listed"
-        yield Remark("faults", "ok", text)
-
-
-def _response(spec: UnitSpec, fault: Fault) -> tuple[Array, Array]:
-    """What a step does to the readings, in time and in the end; each of length 1, or 0."""
-    process, nx = spec.process, len(spec.process.states)
-    AB, CD = linearise(process, fault.direction[:, None])
-    A, C = AB[:, :nx], CD[:, :nx] / process.noise[:, None]
-    direct, x, rows = CD[:, nx] / process.noise, np.zeros(nx), []
-    damping = min(1 / np.abs(np.linalg.eigvals(A)).max(), 1.0)
-    for k in range(_SAMPLES):
-        x = damping * A @ x + damping**k * AB[:, nx]
-        rows.append(C @ x + damping**k * direct)
-    path = np.concatenate(rows)
-    settled = C @ np.linalg.lstsq((1 + 1e-9) * np.eye(nx) - A, AB[:, nx])[0] + direct
-    size, end = np.linalg.norm(path), np.linalg.norm(settled)
-    return path / (size or 1.0), settled / end if end > 1e-6 * size / _SAMPLES else 0 * settled

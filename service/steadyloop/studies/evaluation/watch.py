@@ -4,7 +4,7 @@ import math
 
 from steadyloop.config.spec import UnitSpec
 from steadyloop.diagnosis.interface import UNANTICIPATED
-from steadyloop.scan.settings import error_weight
+from steadyloop.scan.operating_point import error_weight
 from steadyloop.scan.types import Mode
 from steadyloop.studies.evaluation.cases import Case, Outcome, level_name, nominal_level
 from steadyloop.studies.simulate import Step

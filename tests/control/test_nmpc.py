@@ -3,10 +3,9 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
+from steadyloop.control.horizon import Horizon
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective
-from steadyloop.control.nmpc_kernels import Horizon
-from steadyloop.control.nmpc_shortcut import Shortcut
 from support.ipopt import solve_with_ipopt
 from support.units import Run, event, scenario, unit
 
@@ -71,7 +70,7 @@ PROBLEMS = {
     "an output limit that cannot be met": lambda: tank(high=[8, 20], max_move=0.5),
     "short control horizon": lambda: tank((20, 3)),
     "one step": lambda: tank((1, 1)),
-    "too large to write out": lambda: tank((90, 85), max_move=0.5),
+    "long horizon": lambda: tank((90, 85), max_move=0.5),
     "blocked moves": lambda: tank((18, 3, 3)),
     "first costed step": lambda: tank((20, 20, 1, 6)),
     "economic term": lambda: tank(weight=[1, 0], linear_weight=[0, -0.5], high=[20, 14]),
@@ -139,17 +138,18 @@ def test_new_settings_apply_without_a_rebuild():
 
 
 @pytest.mark.parametrize(
-    "name", ["input limits", "a pump that stays at its limit", "blocked moves", "unstable reactor"]
+    "name",
+    [
+        "input limits",
+        "a pump that stays at its limit",
+        "blocked moves",
+        "unstable reactor",
+        "soft output limits",
+    ],
 )
-def test_scans_that_skip_the_qp_stay_on_the_plan_that_ipopt_finds(name, monkeypatch):
-    problem, rng, skipped = PROBLEMS[name](), np.random.default_rng(0), []
-    process, controller, shortcut = problem.process, problem.controller(), Shortcut.solve
-
-    def counted(self):
-        skipped.append(shortcut(self))
-        return skipped[-1]
-
-    monkeypatch.setattr(Shortcut, "solve", counted)
+def test_scans_that_reuse_a_factorisation_stay_on_the_plan_that_ipopt_finds(name):
+    problem, rng, iterations = PROBLEMS[name](), np.random.default_rng(0), []
+    process, controller = problem.process, problem.controller()
     for k in range(120):
         kick = (
             0.1 if k == 90 else 2e-4
@@ -158,19 +158,19 @@ def test_scans_that_skip_the_qp_stay_on_the_plan_that_ipopt_finds(name, monkeypa
             rng.standard_normal(len(problem.x))
         ) * (process.x_scale < 100)
         plan = problem.solve(controller)
+        iterations.append(plan.iterations)
         if k in (70, 89, 90, 91, 119):
             assert problem.error_of(plan) < 5e-3
         problem.now[:] = plan.inputs[0]  # a view of w
         problem.x = process.step(problem.x, process.w_nominal).full().ravel()
-    assert np.count_nonzero(skipped[60:90]) > 20
-    assert not 0 < skipped[90] <= 2
+    assert max(iterations[60:90]) <= 2
 
 
 def test_a_pump_leaves_its_limit_as_soon_as_the_cost_lets_go_of_it():
     problem = tank((20, 1), setpoint=[15, 11])
     problem.limits = replace(problem.limits, high=np.array([3.5, 6]))
     controller, pumps = problem.controller(), []
-    for level in np.linspace(12.3, 20, 60):  # slowly, so that no scan needs the QP for its size
+    for level in np.linspace(12.3, 20, 60):  # slowly, so that each scan starts near its answer
         problem.x[0] = level
         plan = problem.solve(controller)
         pumps.append(plan.inputs[0, 0])

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from steadyloop.control.horizon import Horizon
 from steadyloop.control.linear_model import LinearModel
-from steadyloop.control.nmpc_kernels import Horizon
 from steadyloop.control.terminal_cost import Weights, cost_to_go
 from steadyloop.model.arrays import Array
 

@@ -24,8 +24,8 @@ _TIMING = ["elapsed", "read_delay", "write_delay"]
 def build_id() -> str:
     """Changes with our source, and with the libraries that do the arithmetic."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if "shipped" not in path.parts[-3:]:
+    for path in sorted(Path(__file__).parents[1].rglob("*")):
+        if path.suffix in (".py", ".c") and "shipped" not in path.parts[-3:]:
             digest.update(path.read_bytes())
     versions = [
         f"{name} {version(name)}" for name in ("steadyloop", "casadi", "daqp", "numpy", "scipy")

@@ -3,16 +3,20 @@
 Where there is no working compiler the functions stay interpreted: the same results, slower.
 """
 
+import ctypes
 import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 import casadi as ca
 import platformdirs
@@ -23,34 +27,68 @@ log = structlog.get_logger()
 # Higher levels take several times as long on straight-line code, for little gain. Fused
 # multiply-add is off so that compiled and interpreted code round alike.
 _FLAGS = ("-O1", "-fno-math-errno", "-ffp-contract=off", "-fPIC", "-shared")
+# CasADi calls a function of its own for each square, minimum and maximum. These keep libm's
+# treatment of NaN, and save the calls.
+_INLINE = """#include <math.h>
+#define fmax(x, y) ((x) > (y) || (y) != (y) ? (x) : (y))
+#define fmin(x, y) ((x) < (y) || (y) != (y) ? (x) : (y))
+"""
+_HELPER = re.compile(r"^casadi_real casadi_(sq|sign|fabs|fmin|fmax)\(", re.MULTILINE)
+_LOOP_FLAGS = ("-O3",)  # for the few loops that are written by hand
+
+_Loaded = TypeVar("_Loaded")
 
 
 def compile_functions(*functions: ca.Function) -> tuple[ca.Function, ...]:
     """Return compiled equivalents of `functions`, or the functions themselves if that fails."""
+
+    def source() -> str:
+        generator = ca.CodeGenerator("steadyloop")
+        for function in functions:
+            generator.add(function)
+        return _INLINE + _HELPER.sub(r"static inline \g<0>", generator.dump())
+
+    def load(library: str) -> tuple[ca.Function, ...]:
+        return tuple(ca.external(function.name(), library) for function in functions)
+
+    return _compile(functions[0].name(), source, _FLAGS, load) or functions
+
+
+def compile_library(name: str, source: str) -> ctypes.CDLL | None:
+    """Compile and load C that was written by hand, or return None if that fails."""
+    return _compile(name, lambda: source, (*_FLAGS, *_LOOP_FLAGS), ctypes.CDLL)
+
+
+def _compile(
+    name: str, write: Callable[[], str], flags: tuple[str, ...], load: Callable[[str], _Loaded]
+) -> _Loaded | None:
     compiler = _compiler()
     if compiler is None:
         _warn_interpreted("no C compiler was found; install gcc or clang, or set CC")
-        return functions
-    generator = ca.CodeGenerator("steadyloop")
-    for function in functions:
-        generator.add(function)
-    source = generator.dump()
-    identity = "\0".join([source, *compiler, *_FLAGS, platform.machine(), platform.system()])
-    name = f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
+        return None
+    source, command = write(), [*compiler, *flags]
+    identity = "\0".join([source, *command, platform.machine(), platform.system()])
+    file = f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.so"
+
+    def load_from(folder: Path) -> _Loaded:
+        if not _intact(library := folder / file):
+            log.info("compiling", function=name)
+            _build(library, source, command)
+        return load(str(library.absolute()))
 
     try:
-        return _load(functions, cache_dir() / name, source, compiler)
+        return load_from(cache_dir())
     except OSError as error:
         log.warning("the compiled-code cache cannot be used", cause=str(error))
     except (subprocess.CalledProcessError, RuntimeError) as error:
         _warn_interpreted(_failure(error))
-        return functions
+        return None
     try:
         with tempfile.TemporaryDirectory() as folder:
-            return _load(functions, Path(folder) / name, source, compiler)
+            return load_from(Path(folder))
     except (OSError, subprocess.CalledProcessError, RuntimeError) as error:
         _warn_interpreted(_failure(error))
-        return functions
+        return None
 
 
 def cache_dir() -> Path:
@@ -67,22 +105,13 @@ def _compiler() -> list[str] | None:
     return None
 
 
-def _load(
-    functions: tuple[ca.Function, ...], library: Path, source: str, compiler: list[str]
-) -> tuple[ca.Function, ...]:
-    if not _intact(library):
-        log.info("compiling", function=functions[0].name())
-        _build(library, source, compiler)
-    return tuple(ca.external(function.name(), str(library.absolute())) for function in functions)
-
-
-def _build(library: Path, source: str, compiler: list[str]) -> None:
+def _build(library: Path, source: str, command: list[str]) -> None:
     library.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         code, built = Path(folder, "code.c"), Path(folder, "code.so")
         code.write_text(source)
         subprocess.run(
-            [*compiler, *_FLAGS, str(code), "-o", str(built), "-lm"],
+            [*command, str(code), "-o", str(built), "-lm"],
             check=True,
             capture_output=True,
         )

@@ -17,9 +17,9 @@ from scipy.linalg import hadamard
 
 from steadyloop.config.schema import USUAL_HORIZON
 from steadyloop.config.spec import UnitSpec
+from steadyloop.control.horizon import Horizon
 from steadyloop.control.linear_loop import NEUTRAL, LinearLoop, Noises, filter_gain, regulator_gain
 from steadyloop.control.linear_model import Lineariser, LinearModel
-from steadyloop.control.nmpc_kernels import Horizon
 from steadyloop.control.ranks import tracking
 from steadyloop.control.terminal_cost import Weights, weights_of
 from steadyloop.estimation.disturbance_states import walk_sizes

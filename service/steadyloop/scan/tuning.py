@@ -8,7 +8,7 @@ import numpy as np
 
 from steadyloop.config.schema import Controller
 from steadyloop.config.spec import UnitSpec
-from steadyloop.control.nmpc_kernels import Horizon
+from steadyloop.control.horizon import Horizon
 from steadyloop.estimation.disturbance_states import choose_disturbances
 from steadyloop.estimation.learning import Learned
 from steadyloop.model.arrays import Array

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from steadyloop.config.model_table import model_from_table
     from steadyloop.model.definition import Model
+    from steadyloop.model.linear_system import model_from_control
     from steadyloop.model.lookup import Lookup
 
-__all__ = ["Lookup", "Model", "model_from_table"]
+__all__ = ["Lookup", "Model", "model_from_control", "model_from_table"]
 
 _HOMES = {
     "Lookup": "model.lookup",
     "Model": "model.definition",
+    "model_from_control": "model.linear_system",
     "model_from_table": "config.model_table",
 }
 

@@ -302,8 +302,8 @@ class UnitConfig(Table):
     descriptions: dict[str, str] = Field(default_factory=dict)
     measurements: Annotated[dict[Name, Measurement], Field(min_length=1)]
     disturbances: dict[Name, Disturbance] = Field(default_factory=dict)
-    inputs: dict[Name, Input]
-    controlled: Annotated[dict[str, Controlled], Field(min_length=1)]
+    inputs: dict[Name, Input] = Field(default_factory=dict)
+    controlled: dict[str, Controlled] = Field(default_factory=dict)
     controller: Controller = Controller()
     integrator: Integrator = Integrator()
     estimator: Estimator = Estimator()

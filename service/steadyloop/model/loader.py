@@ -9,13 +9,16 @@ from pathlib import Path
 
 from steadyloop.errors import InputError
 from steadyloop.model.definition import Model
+from steadyloop.model.linear_system import is_system, model_from_control
 
 
 def load_model(path: Path) -> Model:
     """Return the `model` that the Python file at `path` defines."""
     try:
         with redirect_stdout(sys.stderr):  # a stray print must not end up in --json's output
-            names = runpy.run_path(str(path))
+            model = runpy.run_path(str(path)).get("model")
+        if is_system(model):
+            model = model_from_control(model)
     except SyntaxError as error:
         raise InputError(f"{path}, line {error.lineno or 1}: {error.msg}") from error
     except (Exception, SystemExit) as error:
@@ -26,7 +29,6 @@ def load_model(path: Path) -> Model:
         ]
         place = f"{path}, line {lines[-1]}" if lines else str(path)
         raise InputError(f"{place}: {_cause(error)}") from error
-    model = names.get("model")
     if not isinstance(model, Model):
         raise InputError(f"{path}: the file must set `model = steadyloop.Model(...)`")
     return model

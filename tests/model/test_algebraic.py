@@ -1,5 +1,7 @@
 """Algebraic equations and lookup tables, against SciPy and closed forms."""
 
+import shutil
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from steadyloop.model.compiled import compile_functions
 from steadyloop.model.definition import equations_of
 from steadyloop.scan.types import Mode
 from support.loop import Loop
-from support.outside import needs
+from support.processes import require
 from support.responses import spec_of
 from support.units import Run, event, scenario, unit
 
@@ -79,14 +81,14 @@ def test_a_bracket_finds_a_root_beyond_a_hump():
 
 
 def test_unknowns_and_lookups_compile_with_their_slopes():
-    needs("cc")
+    require(shutil.which("cc"), "a C compiler")
     curve = Lookup([0, 7, 14], [0, 1, 4])
     model = model_of(
         lambda v: water(v) | {"y": curve(v.pH)}, 1e-3, algebraic={"pH": 7.0}, outputs=["y"]
     )
     [compiled] = compile_functions(function := outputs_of(model))
     assert compiled.class_name() == "External"
-    assert np.hstack(compiled(-1e-5)) == pytest.approx(np.hstack(function(-1e-5)))
+    assert ca.horzcat(*compiled(-1e-5)).full() == pytest.approx(ca.horzcat(*function(-1e-5)).full())
 
 
 def root_of_x():

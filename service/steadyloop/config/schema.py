@@ -1,6 +1,6 @@
 """The keys of unit.toml. docs/configuration.md describes each one."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -163,7 +163,7 @@ _LONGEST_HORIZON = 500  # as for any key that counts steps
 
 
 class Controller(Table):
-    type: Literal["nmpc", "pid"] = "nmpc"
+    type: Literal["nmpc", "pid", "none"] = "nmpc"
     prediction_horizon: Steps | None = None
     control_horizon: Steps | None = None
     move_interval: Steps | None = None
@@ -317,3 +317,17 @@ class UnitConfig(Table):
     self_tuner: SelfTuner = SelfTuner()
     evaluate: Evaluate = Evaluate()
     simulator: Simulator = Simulator()
+
+    @property
+    def only_monitors(self) -> bool:
+        """Whether it has no controller, and so stays in Monitor and never writes to the plant."""
+        return self.controller.type == "none"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_controller_for_nothing(cls, data: Any) -> Any:
+        if isinstance(data, dict) and isinstance(controller := data.get("controller", {}), dict):
+            idle = not (data.get("inputs") and data.get("controlled"))
+            if idle or controller.get("type") == "none":
+                return data | {"start_mode": "monitor", "controller": controller | {"type": "none"}}
+        return data

@@ -30,7 +30,7 @@ def needs(spec: UnitSpec) -> list[Need]:
     found = [
         Need(key, address, scale=scales.get(key), mode=modes.get(key))
         for key, address in readings.items()
-        if key not in spec.inputs or spec.inputs[key].readback
+        if key not in writes or spec.inputs[key].readback
     ]
     for key, address in writes.items():
         if mv := spec.inputs.get(key):
@@ -41,6 +41,8 @@ def needs(spec: UnitSpec) -> list[Need]:
 
 
 def written_nodes(spec: UnitSpec) -> dict[str, NodeAddress]:
+    if spec.config.only_monitors:
+        return {}
     writes = {tag: spec.node_of(tag) for tag in spec.inputs}
     if spec.config.plant.use_heartbeat:
         # First in the batch, so that a tripped watchdog lets the inputs after it through.

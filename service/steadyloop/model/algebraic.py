@@ -23,6 +23,7 @@ _TOLERANCE = 1e-9  # of the unknown's size; the two further steps reach rounding
 _SMALLEST = 1e-9  # of its guess: an unknown is no smaller than this in the test of convergence
 _NESTING = (4, 4, 4, 4)  # 256 iterations at most; each group is skipped once the search has ended
 _DECREASE = 0.1  # of what a linear residual would give
+_WHOLE = 2.0**300  # times any value above 1e-74 is a whole number
 
 Search = tuple[ca.SX, ca.Function]
 """The first memory, which starts with [ended, z], and (memory, p) -> the next memory."""
@@ -67,7 +68,8 @@ def _root(g: ca.Function, guess: Array, low: Array, high: Array) -> ca.Function:
         missed = sure != sure
         found = ca.if_else(missed, ca.Function.if_else("retry", search, other)(missed, given), sure)
     hidden = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
-    z = ca.Function("search", [given], [found], hidden)(p)
+    # CasADi's forward mode gives such a call a false slope. Rounding has none, and changes no bit.
+    z = ca.floor(_WHOLE * ca.Function("search", [given], [found], hidden)(p)) / _WHOLE
     for _ in range(2):
         z = z + _newton(g, z, p)(g(z, p))
     return ca.Function("root", [p], [z])

@@ -280,7 +280,7 @@ class Ladder:
         kept = np.array([tag not in self._dropped for tag in self._spec.config.controlled])
         get = self._settings.get
         setpoint = np.array([get(key, middle) for key, middle in self._middles.items()])
-        if self._config.type == "pid":
+        if self._config.type != "nmpc":
             return self._steering.loop_objective(setpoint, kept)
         low, high = self._per_controlled("CV.{}.Low"), self._per_controlled("CV.{}.High")
         if self._coaxing.active:  # with an input lost, a plan that rides a limit would cross it

@@ -100,7 +100,8 @@ def is_manual(key: str) -> bool:
 def _operating(spec: UnitSpec) -> Iterator[Setting]:
     config = spec.config
     start = Mode[config.start_mode.upper()]
-    yield Setting(("Mode", "Requested"), start, Mode.MONITOR, Mode.AUTO, "operator")
+    highest = Mode.MONITOR if config.only_monitors else Mode.AUTO
+    yield Setting(("Mode", "Requested"), start, Mode.MONITOR, highest, "operator")
     if config.self_tuning:
         yield Setting(("SelfTuning", "Frozen"), 0, 0, 1, "operator")
     for tag, cv in config.controlled.items():

@@ -50,7 +50,7 @@ class Steering:
         self._y_span, self._span = process.y_span[sensors], process.input_high - process.input_low
         self._finder = (
             TargetFinder(process, sensors, self._ranks)
-            if has_steady_state(process, sensors)
+            if not config.only_monitors and has_steady_state(process, sensors)
             else None
         )
         self.steers = self._ranked or terminal

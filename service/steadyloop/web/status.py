@@ -18,11 +18,11 @@ def status_line(spec: UnitSpec, outputs: ScanOutputs) -> str:
     if (result := outputs.classification) and spec.config.classifier:
         holding = " (held)" if result.holding else ""
         level = [f"{spec.config.classifier.parameter} level {result.level:g}{holding}"]
+    shown = (spec.config.controlled or spec.measurements, spec.inputs)
     return " | ".join(
         [
             f"{outputs.mode.label}: {outputs.reason}" if outputs.reason else outputs.mode.label,
-            ", ".join(map(held, spec.config.controlled)),
-            ", ".join(map(reading, spec.inputs)),
+            *(", ".join(map(held, tags)) for tags in shown if tags),
             *level,
             f"FAULT {verdict.describe()}" if verdict.standing else verdict.describe(),
             *(f"ALARM {message}" for message in outputs.alarms.values()),

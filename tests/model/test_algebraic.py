@@ -75,7 +75,9 @@ def test_coupled_equilibria_are_solved_over_many_powers_of_ten(guess):
 
 def test_a_bracket_finds_a_root_beyond_a_hump():
     cubic = model_of(
-        lambda v: {"residual z": v.z**3 - 3 * v.z - v.x}, algebraic={"z": -1.5}, bounds={"z": (-9, 9)}
+        lambda v: {"residual z": v.z**3 - 3 * v.z - v.x},
+        algebraic={"z": -1.5},
+        bounds={"z": (-9, 9)},
     )
     assert float(outputs_of(cubic)(18)[0]) == pytest.approx(3)
 

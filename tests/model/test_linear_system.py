@@ -1,9 +1,9 @@
 """python-control's systems, against its own responses."""
 
-import control as ct
 import numpy as np
 import pytest
 
+import control as ct
 from steadyloop import model_from_control
 from steadyloop.errors import InputError
 from steadyloop.model.loader import load_model
@@ -25,7 +25,7 @@ NAMES = {"inputs": {"a": 1.0, "b": -2.0}, "outputs": {"p": 10.0, "q": 20.0}}
 def step(system, delay=0.0):
     """At TIMES. A jump shows just after its time."""
     fine = ct.step_response(system, np.arange(0, 20.5, 0.5)).outputs
-    return np.where(TIMES > delay, fine[np.rint(2 * (TIMES - delay)).astype(int)], 0.0)
+    return np.where(delay < TIMES, fine[np.rint(2 * (TIMES - delay)).astype(int)], 0.0)
 
 
 @pytest.mark.parametrize("system", [MATRIX, SPACE, ct.c2d(SPACE, 0.5)], ids=["tf", "ss", "z"])
@@ -59,6 +59,7 @@ def test_a_model_file_may_hold_the_bare_system(tmp_path):
     assert (dict(model.inputs), model.outputs) == ({"heat": 0.0}, ("T",))
 
 
+@pytest.mark.soak
 def test_a_wrong_system_is_controlled_with_no_offset():
     system = ct.combine_tf([[2 * (1 - 2 * s) / ((8 * s + 1) * (3 * s + 1)), 1 / (5 * s + 1)]])
     model = model_from_control(

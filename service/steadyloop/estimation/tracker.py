@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import block_diag
 
+from steadyloop.estimation.delay_error import DelayError
 from steadyloop.estimation.ekf import Ekf
+from steadyloop.estimation.first_guess import first_guess
 from steadyloop.estimation.interface import Belief, Estimator, Innovation, Sample, System
 from steadyloop.estimation.particle import ParticleFilter
 from steadyloop.estimation.ukf import Ukf
@@ -44,6 +46,7 @@ class Tracker:
         self.system, process = system, system.process
         self._process, self._nx = process, len(process.states)
         self._own = np.diag_indices(self._nx)
+        self._delay_error = DelayError(process) if process.model.lines else None
         self._ekf = Ekf(system)
         self.filter: Estimator = self._ekf
         if choice.kind == "ukf":
@@ -61,7 +64,7 @@ class Tracker:
     ) -> Belief | None:
         """A first belief, from `sample` and a guess. None if the model is not finite there."""
         process, unknowns = self._process, unknown.mean
-        mean = np.hstack([process.x_nominal if x is None else x, unknowns])
+        mean = np.hstack([first_guess(process, sample.w_now) if x is None else x, unknowns])
         offsets = (self.system.directions @ unknowns)[process.offsets]
         for sensor, reading in zip(process.sensors, sample.y - offsets, strict=True):
             if sensor.quantity in process.states and np.isfinite(reading):
@@ -84,7 +87,8 @@ class Tracker:
         """The belief after `sample`, and its innovation; None if a restart is due.
 
         Each unknown takes steps of sd `walks`. With a `slip`, the sample's timing is not taken to
-        be exact, and each state's predicted move may be off by that share of itself.
+        be exact, and each state's predicted move may be off by that share of itself. Nor are
+        the delay lines taken to be exact.
         """
         if sample.elapsed > LONGEST_GAP:
             return None
@@ -97,6 +101,8 @@ class Tracker:
                 if slip is not None:
                     move = (belief.mean - before)[: self._nx]
                     belief.covariance[self._own] += (slip**2 + sample.delay**2) * move * move
+                    if self._delay_error:
+                        self._delay_error.add(belief.covariance, before, belief.mean)
             belief, innovation = self.filter.update(belief, sample.y, sample.w_now)
         except np.linalg.LinAlgError:
             return None

@@ -97,7 +97,9 @@ def model_from_control(
     )
 
 
-def _signals(key: str, given: Signals | Sequence[str] | None, labels: list[str]) -> dict[str, float]:
+def _signals(
+    key: str, given: Signals | Sequence[str] | None, labels: list[str]
+) -> dict[str, float]:
     """In the system's order. Where the names are the system's own, they may come in any."""
     own = [label.replace("[", "").replace("]", "") for label in labels]
     names = own if given is None else [given] if isinstance(given, str) else [*given]

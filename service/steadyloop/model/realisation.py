@@ -76,7 +76,7 @@ def minimal(system: Matrices) -> Matrices:
 
 
 def _reached(A: Array, B: Array) -> Array:
-    """An orthonormal basis of B, A B, A^2 B...; the identity if that is all, as it keeps A sparse."""
+    """An orthonormal basis of B, A B, A^2 B...; or the identity if that spans all."""
     basis, size = np.zeros((len(A), 0)), np.abs(A).max(initial=0.0)
     waiting = [(column, np.linalg.norm(column)) for column in B.T]
     while waiting and basis.shape[1] < len(A):

@@ -32,9 +32,8 @@ class Alarms:
         self._spec, self._settings = spec, settings
         self._sensor = {tag: i for i, tag in enumerate(spec.measurements)}
         patience = Patience(spec)
-        self._deviations = {
-            tag: Deviation(spec, tag, settings, patience) for tag in spec.config.controlled
-        }
+        judged = () if spec.config.only_monitors else spec.config.controlled
+        self._deviations = {tag: Deviation(spec, tag, settings, patience) for tag in judged}
         self._mode = Mode.SHED
         self._said: dict[str, str] = {}
 
@@ -46,7 +45,8 @@ class Alarms:
     def follow(self, working: Mapping[str, float]) -> None:
         """Take the working setpoints of the tags that have ramps or schedules."""
         for tag, setpoint in working.items():
-            self._deviations[tag].follow(setpoint, self._settings)
+            if tag in self._deviations:
+                self._deviations[tag].follow(setpoint, self._settings)
 
     def step(
         self, mode: Mode, readings: Readings, picture: Picture | None, verdict: Verdict

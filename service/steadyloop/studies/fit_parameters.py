@@ -60,11 +60,12 @@ def stretches_of(spec: UnitSpec, files: Sequence[Samples]) -> list[Stretch]:
     """The parts with no gap and no long run of bad inputs, less spikes."""
     found = []
     for file in files:
-        drives = np.column_stack([file.values[tag] for tag in (*spec.inputs, *spec.disturbances)])
+        columns = [file.values[tag] for tag in (*spec.inputs, *spec.disturbances)]
+        drives = np.reshape(columns, (len(columns), len(file.ticks))).T
         y = np.column_stack([_screened(spec, tag, file.values[tag]) for tag in spec.measurements])
         last_good = np.where(np.isfinite(drives), np.arange(len(y))[:, None], -len(y) - 99)
         last_good = np.maximum.accumulate(last_good)
-        age = np.arange(len(y)) - last_good.min(axis=1)
+        age = np.arange(len(y)) - last_good.min(axis=1, initial=len(y))
         drives = np.take_along_axis(drives, last_good.clip(0), axis=0)
         usable = np.flatnonzero(age <= spec.config.estimator.substitute_scans)
         for rows in np.split(usable, np.flatnonzero(np.diff(file.ticks[usable]) > 1) + 1):

@@ -18,7 +18,13 @@ model = Model(
     time_unit="s",
     states={"excess": -4.3e-4, "carbon": 5.2e-4},  # mol/L
     inputs={"caustic": 19.5},  # mL/s
-    parameters={"waste": 17.0, "acid": 2.5e-3, "base": 2.985e-3, "buffer": 1.116e-3, "volume": 2900},
+    parameters={
+        "waste": 17.0,
+        "acid": 2.5e-3,
+        "base": 2.985e-3,
+        "buffer": 1.116e-3,
+        "volume": 2900,
+    },
     algebraic={"pH": 7.0},
     bounds={"pH": (0, 14), "carbon": (0, None)},
     equations=equations,

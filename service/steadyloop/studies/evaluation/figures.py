@@ -111,7 +111,7 @@ def _of_fault(runs: Sequence[Run]) -> dict[str, Any]:
         "delay_s": by_size[0]["delay_s"],
         "smallest_detectable": reliable[-1]["size"] if reliable else None,
         "control_error": {"with_tolerance": _control(tolerant), "without": _control(plain)}
-        if runs[0].case.faults
+        if runs[0].case.faults and any(o.errors or o.ran_away for o in (*tolerant, *plain))
         else None,
     }
 
@@ -207,7 +207,7 @@ def _control(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     rms = {
         tag: math.hypot(*(errors[tag] for errors in kept)) / math.sqrt(len(kept)) for tag in tags
     }
-    return {"rms": rms, "ran_away": len(outcomes) - len(kept)}
+    return {"rms": rms, "ran_away": sum(outcome.ran_away for outcome in outcomes)}
 
 
 def _false_alarms(runs: Sequence[Run]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from steadyloop.field.needs import needs
-from steadyloop.scan.types import Mode
 from steadyloop.records.samples import Samples
+from steadyloop.scan.types import Mode
 from steadyloop.studies.check import check_model
 from steadyloop.studies.fit import fit_unit
 from support.loop import Loop

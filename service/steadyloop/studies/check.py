@@ -23,6 +23,11 @@ _NEUTRAL = 1e-7  # a sample
 
 
 _BATCH = Remark("steady state", "note", "this is a batch, which has no steady state")
+_MONITOR = Remark(
+    "control",
+    "note",
+    "it only monitors, and never writes: it has no inputs, no controlled tags or no controller",
+)
 
 
 def check_model(spec: UnitSpec) -> list[Remark]:
@@ -34,8 +39,12 @@ def check_model(spec: UnitSpec) -> list[Remark]:
     A = with_slopes(process.rates, none)(process.x_nominal, process.w_nominal)[1].full() * scale
     C = linearise(process, none)[1] * process.x_scale / process.y_span[:, None]
     A *= process.sample_time_s
+    if spec.config.only_monitors:
+        first = [_MONITOR, _steady_state(spec)]
+    else:
+        first = [_BATCH] if is_batch(spec) else [_steady_state(spec), *_setpoints(spec)]
     return [
-        *([_BATCH] if is_batch(spec) else [_steady_state(spec), *_setpoints(spec)]),
+        *first,
         *_dynamics(spec, np.linalg.eigvals(A)),
         _observability(spec, A, C),
         *check_faults(spec),

@@ -50,6 +50,8 @@ def create_unit(folder: Path, like: UnitSpec) -> None:
     if like.model_file:
         data["model"] = "model.toml" if is_table(config.model) else "model.py"
     data |= {"start_mode": "shadow", "return_after_shed": "operator", "state_dir": "state"}
+    if not (config.inputs and config.controlled):  # so that adding them is enough
+        del data["controller"]
     data["diagnosis"] = merged(data.get("diagnosis", {}), _instruments(like))
     # Connections and secrets belong to the other unit.
     default = type(config.plant)()

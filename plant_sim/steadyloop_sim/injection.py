@@ -12,11 +12,11 @@ from steadyloop.errors import InputError, RunError, suggest
 from steadyloop.scada.base import NUMBERS, BaseServer
 from steadyloop.scada.session import Method, Session
 from steadyloop_sim.plant import Plant
-from steadyloop_sim.scenario import Event, Kind, event_problems
+from steadyloop_sim.scenario import OPERATOR_KINDS, Event, Kind, event_problems
 
 log = structlog.get_logger()
 
-KINDS = tuple(kind for kind in get_args(Kind) if kind != "setpoint")
+KINDS = tuple(kind for kind in get_args(Kind) if kind not in OPERATOR_KINDS)
 
 _FOLDER, _INJECT, _CLEAR = "Simulator", "InjectFault", "ClearFaults"
 _TEXT, _NUMBER = ua.VariantType.String, ua.VariantType.Double

@@ -10,7 +10,7 @@ from steadyloop_sim.actuators import Actuators
 from steadyloop_sim.delays import DelayedDynamics
 from steadyloop_sim.dynamics import Dynamics, dynamics_of
 from steadyloop_sim.laboratory import Laboratory
-from steadyloop_sim.scenario import SENSOR_KINDS, Event, Scenario
+from steadyloop_sim.scenario import OPERATOR_KINDS, SENSOR_KINDS, Event, Scenario
 
 
 class Plant:
@@ -63,7 +63,11 @@ class Plant:
 
     def faults(self) -> list[Event]:
         """The events that act on the plant now."""
-        return [e for e in self._scenario.event if e.kind != "setpoint" and e.active(self.time_s)]
+        return [
+            e
+            for e in self._scenario.event
+            if e.kind not in OPERATOR_KINDS and e.active(self.time_s)
+        ]
 
     def inject(self, event: Event) -> None:
         """Add an event, in place of any of its kind that acts on its target now."""

@@ -17,7 +17,11 @@ InputKind = Literal[
     "stuck", "offset", "stiction", "backlash", "slow", "local", "readback_bias", "readback_fails"
 ]
 SensorKind = Literal["bias", "fails", "frozen", "bad"]
-Kind = Literal[InputKind, SensorKind, "parameter", "setpoint"]
+OperatorKind = Literal["setpoint", "low_limit", "high_limit"]
+Kind = Literal[InputKind, SensorKind, "parameter", OperatorKind]
+
+OPERATOR_KINDS: tuple[OperatorKind, ...] = get_args(OperatorKind)
+"""These act on the service, and not on the plant."""
 
 SENSOR_KINDS: tuple[SensorKind, ...] = get_args(SensorKind)
 """In the order in which they act on a reading."""
@@ -73,6 +77,8 @@ class Event(Table):
             "bad": f"the sensor {self.target} fails",
             "parameter": f"the plant's {self.target} goes to {value}",
             "setpoint": f"the setpoint of {self.target} goes to {value}",
+            "low_limit": f"the low limit of {self.target} goes to {value}",
+            "high_limit": f"the high limit of {self.target} goes to {value}",
         }[self.kind]
 
 
@@ -125,6 +131,9 @@ def event_problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
         kind, valid = "an input", [*spec.inputs]
     elif event.kind == "setpoint":
         kind, valid = "a controlled tag with a setpoint", [*spec.setpoints]
+    elif event.kind in OPERATOR_KINDS:
+        soft = spec.config.controlled if spec.config.controller.type == "nmpc" else {}
+        kind, valid = "an input, or a tag that NMPC controls", [*spec.inputs, *soft]
     elif event.kind == "parameter":
         kind, valid = "a parameter or measured disturbance", [*spec.parameters, *spec.disturbances]
     else:
@@ -142,7 +151,7 @@ def event_problems(key: str, event: Event, spec: UnitSpec) -> Iterator[Problem]:
     elif event.kind in _NEVER_NEGATIVE and event.value < 0:
         meaning = _NEVER_NEGATIVE[event.kind]
         yield f"{key}.value", f"{event.value:g} is negative; give the {meaning}, of 0 or more"
-    elif event.kind == "setpoint" and event.target in valid:
+    elif event.kind in OPERATOR_KINDS and event.target in valid:
         low, high = spec.tags[event.target].range
         if not low <= event.value <= high:
             yield f"{key}.value", f"{event.value:g} is outside the tag's range, {low:g} to {high:g}"

@@ -56,7 +56,7 @@ def run(
     units: UnitsArgument,
     scenario: Annotated[
         str | None,
-        typer.Option(metavar="NAME_OR_FILE", help="Enter this scenario's setpoint changes."),
+        typer.Option(metavar="NAME_OR_FILE", help="Enter this scenario's setpoints and limits."),
     ] = None,
     speed: SpeedOption = None,
     demo: DemoOption = False,

@@ -28,7 +28,7 @@ from steadyloop.studies.evaluation.cases import (
 from steadyloop.studies.evaluation.catalogue import Catalogue
 from steadyloop.studies.evaluation.runs import with_twins
 from steadyloop.studies.evaluation.truth import fault_name, true_faults
-from steadyloop_sim.scenario import Event, Scenario
+from steadyloop_sim.scenario import OPERATOR_KINDS, Event, Scenario
 
 _SHORTEST_WINDOW = 20  # samples
 _SETTLE_WINDOWS, _WATCH_WINDOWS = 2, 6
@@ -195,7 +195,7 @@ class Campaign:
         troubles = [
             event
             for event in events
-            if event.kind != "setpoint"
+            if event.kind not in OPERATOR_KINDS
             and not (event.kind == "parameter" and event.target in self.spec.disturbances)
         ]
         onset_s = min((event.at_s for event in troubles), default=0.0)

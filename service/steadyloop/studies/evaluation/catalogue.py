@@ -6,7 +6,7 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.diagnosis.interface import Fault
 from steadyloop.scan.faults import listed_faults
 from steadyloop.studies.evaluation.truth import nominal_input, true_value
-from steadyloop_sim.scenario import Event
+from steadyloop_sim.scenario import OPERATOR_KINDS, Event
 
 # Of a span, or of a parameter.
 _SHARES = {"bias": 0.1, "offset": 0.2, "stuck": 0.2, "change": 0.2, "stiction": 0.05}
@@ -54,7 +54,7 @@ class Catalogue:
     def is_normal(self, event: Event) -> bool:
         """Whether it may happen in normal operation."""
         watched = f"{event.target}_change" in self.faults or event.target == self._classified
-        return event.kind == "setpoint" or (event.kind == "parameter" and not watched)
+        return event.kind in OPERATOR_KINDS or (event.kind == "parameter" and not watched)
 
     def largest(self, fault: Fault) -> float:
         spec, target = self._spec, fault.target

@@ -62,7 +62,9 @@ class Watch:
 
     def _add_control(self, step: Step) -> None:
         self._shed |= step.outputs.mode is Mode.SHED
-        for tag, (low, high) in self._limits.items():
+        get = step.outputs.settings.get
+        for tag, stated in self._limits.items():
+            low, high = get(f"CV.{tag}.Low", stated[0]), get(f"CV.{tag}.High", stated[1])
             for side, excess in (("low", low - step.truth[tag]), ("high", step.truth[tag] - high)):
                 if self._beyond.get(f"{tag} {side}", 0.0) < excess < math.inf:
                     self._beyond[f"{tag} {side}"] = excess

@@ -11,7 +11,7 @@ from steadyloop import Model
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Objective
 from steadyloop.control.ranked_qp import UNRANKED, RankedRows, solve_ranked
-from steadyloop.control.ranks import attainable, ranked_weights
+from steadyloop.control.ranks import GENTLE, STEEP, attainable, ranked_weights
 from steadyloop.control.target import NoTarget, TargetFinder, has_steady_state
 from steadyloop.model.process import Process, Sensor
 from support.ranks import least_violations
@@ -157,11 +157,15 @@ def test_with_no_steady_state_there_is_no_target():
     assert isinstance(plant.find(setpoint=1), NoTarget)
 
 
-def test_a_higher_rank_outweighs_a_lower_one_span_for_span():
-    ranks, spans = np.array([1, 2, 2, UNRANKED]), np.array([1, 100, 100, 10])
-    weights = ranked_weights(np.array([1e-3, 4, 1, 1e6]), ranks, spans, np.ones(4, dtype=bool))
-    costs = weights * spans**2
-    assert costs / costs[3] == approx([1e4, 100, 25, 1])
+@pytest.mark.parametrize(
+    ("stairs", "costs"), [(GENTLE, [500, 50, 12.5, 5]), (STEEP, [5e6, 5e4, 1.25e4, 500])]
+)
+def test_a_higher_rank_outweighs_a_lower_one_span_for_span(stairs, costs):
+    ranks, spans = np.array([1, 2, 2, UNRANKED]), np.array([1.0, 100, 100, 10])
+    y, u, limit_weight = 0 * spans, np.zeros(1), np.array([1e-3, 4, 1, 1e6])
+    cost = Objective(y, 5 / spans**2, y, y, spans / 2, limit_weight, u, u, u, u)
+    scaled = ranked_weights(cost, ranks, np.array([y, spans]), u + 1, stairs)
+    assert scaled.limit_weight * spans**2 == approx(costs)
 
 
 def test_a_ramp_is_cut_short_only_where_it_passes_the_target():

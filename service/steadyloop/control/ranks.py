@@ -6,35 +6,60 @@ a limit that the target leaves is moved out to it. Weights then only decide the 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from steadyloop.control.nmpc import Objective
 from steadyloop.control.ranked_qp import UNRANKED
 from steadyloop.model.arrays import Array
 
-_STEP = 100.0  # from one rank's weight to the next
-_SPREAD = 1e4  # from the lowest to the highest; more costs the plan's QP its accuracy
 _ECONOMIC_DISTANCE = 0.05  # of a span
+_LEAST_LEAD = 100.0  # of the highest rank's weight over every other cost, span for span
+
+
+class Stairs(NamedTuple):
+    """The factor from one rank's weight to the next, and the most from the first to the last."""
+
+    step: float
+    spread: float
+
+
+# A target settles the ranks at rest, and steeper stairs would only make the plan chase noise.
+GENTLE = Stairs(10.0, 1e3)
+# In a batch only weights can rank. Any steeper, and the plan's QP would lose its accuracy.
+STEEP = Stairs(100.0, 1e4)
 
 
 def ranked_weights(
-    weights: Array, ranks: Array, y_span: Array, limited: NDArray[np.bool_]
-) -> Array:
-    """Limit weights that rise from rank to rank, span for span, and keep their ratios within one.
+    cost: Objective, ranks: Array, ends: Array, u_span: Array, stairs: Stairs
+) -> Objective:
+    """With limit weights that fall from rank to rank, span for span, and keep ratios within one.
 
-    `limited` marks the variables that have a limit inside their range.
+    `ends` has the low and the high end of each variable's range. Limits with no rank come last. The
+    highest rank keeps its weight, and `STEEP` stairs are lifted so that the lowest gets it.
     """
-    costs = weights * y_span**2
-    levels = np.unique(ranks[(costs > 0) & (ranks != UNRANKED)])[::-1]
-    first = int((limited & (costs > 0) & (ranks == UNRANKED)).any())
-    step = min(_STEP, _SPREAD ** (1 / max(first + len(levels) - 1, 1)))
-    scaled = weights.copy()
-    for above, rank in enumerate(levels, first):
+    y_span = ends[1] - ends[0]
+    costs, ranked = cost.limit_weight * y_span**2, ranks != UNRANKED
+    levels = np.unique(ranks[(costs > 0) & ranked])
+    if not len(levels):
+        return cost
+    limited = (cost.low > ends[0]) | (cost.high < ends[1])
+    steps = len(levels) - 1 + int((limited & (costs > 0) & ~ranked).any())
+    step = min(stairs.step, stairs.spread ** (1 / max(steps, 1)))
+    others = np.concatenate(
+        [
+            np.maximum(cost.weight * y_span, np.abs(cost.linear_weight)) * y_span,
+            np.maximum(cost.target_weight * u_span, np.abs(cost.input_linear_weight)) * u_span,
+        ]
+    )
+    top = max(costs[ranks == levels[0]].max(), _LEAST_LEAD * others.max())
+    top *= step**steps if stairs is STEEP else 1.0
+    scaled = np.minimum(costs, top / step**steps)
+    for below, rank in enumerate(levels):
         own = ranks == rank
-        scaled[own] *= step**above * costs.max() / costs[own].max()
-    return scaled
+        scaled[own] = costs[own] / costs[own].max() * top / step**below
+    return replace(cost, limit_weight=scaled / y_span**2)
 
 
 def tracking(objective: Objective, y_span: Array, u_span: Array) -> Objective:

@@ -15,7 +15,7 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective
 from steadyloop.control.ranked_qp import UNRANKED
-from steadyloop.control.ranks import attainable, ranked_weights, tracking
+from steadyloop.control.ranks import GENTLE, STEEP, attainable, ranked_weights, tracking
 from steadyloop.control.target import NoTarget, Target, TargetFinder, has_steady_state
 from steadyloop.estimation.observer import Estimate
 from steadyloop.model.arrays import Array
@@ -64,12 +64,11 @@ class Steering:
         self.heading, self._age = Heading(), math.inf
 
     def weighted(self, objective: Objective) -> Objective:
-        """The plan's objective where there is no target, and so only weights can rank."""
+        """With the weights by which the plan prefers a higher rank on its way."""
         if not self._ranked:
             return objective
-        limited = (objective.low > self._ends[0]) | (objective.high < self._ends[1])
-        weights = ranked_weights(objective.limit_weight, self._ranks, self._y_span, limited)
-        return replace(objective, limit_weight=weights)
+        stairs = GENTLE if self._finder else STEEP
+        return ranked_weights(objective, self._ranks, self._ends, self._span, stairs)
 
     def loop_objective(self, setpoint: Array, kept: Array) -> Objective:
         """What PID loops amount to at rest: their setpoints, and no limits."""

@@ -22,7 +22,9 @@ QUIET = "diagnosis={}"
 
 def tank(H1, H2, *more):
     entries = f"controlled={{H1={{{H1}}}, H2={{{H2}}}}}"
-    return unit("quadtank", QUIET, "controller.loops={}", entries, *more)
+    return unit(
+        "quadtank", QUIET, "controller={prediction_horizon=20, terminal_cost=false}", entries, *more
+    )
 
 
 def ends(run, tag):

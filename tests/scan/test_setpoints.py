@@ -17,7 +17,7 @@ SCHEDULE = "controlled.H1.schedule=[{at_s=100, value=14}, {at_s=200, value=11, r
 
 
 def tank(*overrides):
-    return unit("quadtank", "diagnosis={}", *overrides)
+    return unit("quadtank", "diagnosis={}", "controller.terminal_cost=false", *overrides)
 
 
 def working(outputs):

@@ -10,7 +10,7 @@ from asyncua import ua
 from steadyloop.journal.desk import Desk
 from steadyloop.journal.integrity import write_mark
 from steadyloop.journal.store import ChangeEntry
-from steadyloop.scan.settings import REQUESTED_MODE, Refusal, Settings, is_manual
+from steadyloop.scan.settings import REQUESTED_MODE, Refusal, Settings, changes_by, is_manual
 from steadyloop.scan.snapshot import Snapshot
 from steadyloop.scan.types import Command, Mode
 
@@ -98,7 +98,7 @@ class OperatorWrites:
             user=user,
         )
         if setting:
-            self.settings.update({key: command.value})
+            self.settings.update(changes_by(command, self.settings.table))
         if self.show:
             await self.show()
         return int(_CODES.Good if durable else _CODES.Uncertain)

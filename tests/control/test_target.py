@@ -53,12 +53,12 @@ class Plant:
         return self.finder.find(process.x_nominal, w, now, replace(plain, **cost), limits)
 
 
-def two_lags(ranks=None):
-    """At rest a = u, and b = 2 u."""
+def two_lags(ranks, gain=2):
+    """At rest a = u, and b = gain u."""
     return Plant(
         {"a": 0.0, "b": 0.0},
         {"u": 0.0},
-        lambda v: {"da/dt": (v.u - v.a) / 5, "db/dt": (2 * v.u - v.b) / 9},
+        lambda v: {"da/dt": (v.u - v.a) / 5, "db/dt": (gain * v.u - v.b) / 9},
         "ab",
         ranks,
     )
@@ -69,6 +69,11 @@ def test_equal_ranks_share_by_weight_and_a_setpoint_has_no_say():
         low=[6, -100], high=[100, 4], limit_weight=[3, 1], weight=1e9, setpoint=0
     )
     assert target.u == approx([(3 * 6 + 2 * 4) / (3 + 4)], abs=1e-3)
+
+
+def test_a_limit_gives_way_only_while_its_sensor_can_follow():
+    target = two_lags([1, 2], gain=20).find(low=[9, -100], high=[100, 4])
+    assert target.y == approx([5.5, 110], abs=1e-3)
 
 
 def test_a_price_is_what_easing_the_limit_saves():

@@ -9,7 +9,7 @@ from support.units import Run, event, scenario, unit
 
 GAINS = np.array([[4.05, 1.77, 5.88], [5.39, 5.72, 6.90], [4.38, 4.42, 7.20]])
 TAGS, HOUR = ("y1", "y2", "y7"), 3600
-WRONG = np.array([[0.1, -0.1, 0.1], [0.1, 0.1, -0.1], [-0.1, 0.1, -0.1]])
+WRONG = np.array([[-0.1, 0.1, -0.1], [-0.1, -0.1, 0.1], [0.1, -0.1, 0.1]])
 
 
 def rest(ranks, y7_low, errors, hours=16):
@@ -43,6 +43,6 @@ def test_only_the_lowest_rank_gives_way(ranks, errors):
 def test_so_with_any_order_of_ranks_and_any_gains_within_ten_percent(seed):
     rng = np.random.default_rng(seed)
     ranks, errors = rng.permutation(3) + 1, rng.uniform(-0.1, 0.1, (3, 3))
-    outside, least = rest(ranks, 1.8, errors, hours=24)
+    outside, least = rest(ranks, 1.5, errors, hours=24)
     assert outside == approx(least, abs=0.03)
     assert outside[ranks == 1] < 0.01

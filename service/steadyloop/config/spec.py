@@ -86,6 +86,14 @@ class UnitSpec:
         return {tag: cv.setpoint for tag, cv in controlled if cv.setpoint is not None}
 
     @cached_property
+    def ranked(self) -> bool:
+        """Whether any limit has a rank. PID keeps no limits, so it has none."""
+        config = self.config
+        return config.controller.type == "nmpc" and any(
+            cv.rank for cv in config.controlled.values()
+        )
+
+    @cached_property
     def readings(self) -> dict[str, NodeAddress]:
         """All that a scan reads from the plant."""
         nodes = {tag: mv.readback for tag, mv in self.inputs.items() if mv.readback}

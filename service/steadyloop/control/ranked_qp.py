@@ -36,6 +36,9 @@ class RankedRows(NamedTuple):
     weight: Array
     rank: Array
 
+    def joined(self, other: "RankedRows") -> "RankedRows":
+        return RankedRows(*map(np.concatenate, zip(self, other, strict=True)))
+
 
 class Solution(NamedTuple):
     """`prices` has an entry for each bound and then each row.

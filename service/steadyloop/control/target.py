@@ -26,6 +26,9 @@ _SHORTEST = 1e-3  # of a Newton step
 _SHRINK, _GROW = 0.5, 1.2  # Rprop's factors, with which crossing to and fro always closes in
 _TO_BOUND = 0.9  # of the way, as in interior-point methods
 _BALANCED = 1e-5  # of an input's span
+# A limit gives way only while its sensor can follow: at twice this the reading is bad, and control
+# of every rank would be lost. That comes between the balances, at rank 0, and the first rank.
+_BEYOND_RANGE, _READABLE = 0.05, 0.5  # of a span; a rank
 _INSIDE = 1e-3  # of an input's span
 
 
@@ -69,6 +72,9 @@ class TargetFinder:
         self._x_low, self._x_high = (
             x[states] / scale[:nx] for x in (process.x_low, process.x_high)
         )
+        ends = np.reshape([process.sensors[i].range for i in controlled], (-1, 2)).T
+        beyond = np.outer([-_BEYOND_RANGE, _BEYOND_RANGE], self._y_span)
+        self._readable = ends + beyond if (ranks != UNRANKED).any() else None
         self._last: Array | None = None
         self._faint = np.zeros(len(self._span), dtype=bool)
         self._reach, self._moved = np.ones(len(self._span)), np.zeros(len(self._span))
@@ -160,11 +166,13 @@ class TargetFinder:
         )
         limits = (cost.low - y) / y_span, (cost.high - y) / y_span
         rows = RankedRows(G, *limits, cost.limit_weight * y_span**2, self._ranks)
+        if self._readable is not None:
+            ones, ends = np.ones(len(y)), (self._readable - y) / y_span
+            rows = rows.joined(RankedRows(G, ends[0], ends[1], ones, _READABLE * ones))
         low, high, rest = box[0] - u, box[1] - u, home[nx:]
         if count := len(linear.balance):
             zero, ones = -linear.balance[:, 0], np.ones(count)
-            more = RankedRows(linear.balance[:, 1:], zero, zero, ones, 0 * ones)
-            rows = RankedRows(*map(np.concatenate, zip(rows, more, strict=True)))
+            rows = rows.joined(RankedRows(linear.balance[:, 1:], zero, zero, ones, 0 * ones))
             low, high = np.append(low, -1e30 * ones), np.append(high, 1e30 * ones)
             rest = np.append(rest, self._model.levels(home[:nx]))
         return solve_ranked(hessian, gradient, low, high, rows, rest)

@@ -71,9 +71,14 @@ def weights_of(objective: Objective, process: Process, controlled: list[int]) ->
 
 
 class TerminalCost:
-    """That of `nmpc`, which controls the sensors at the indices `controlled`."""
+    """That of `nmpc`, which controls the sensors at the indices `controlled`.
 
-    def __init__(self, nmpc: Nmpc, process: Process, controlled: list[int]) -> None:
+    With `ranked` limits, one that binds keeps its own weight beyond the horizon. Otherwise a plan
+    may stay outside it for good, wherever the way back first leads further out.
+    """
+
+    def __init__(self, nmpc: Nmpc, process: Process, controlled: list[int], ranked: bool) -> None:
+        self._ranked = ranked
         self._nmpc, self._process, self._controlled = nmpc, process, controlled
         self._lineariser = Lineariser(process)
         self._scale = np.append(process.x_scale, process.input_high - process.input_low)
@@ -112,7 +117,12 @@ class TerminalCost:
         room = np.minimum(target.y - cost.low, cost.high - target.y)
         binding = (room < _AT_LIMIT * process.y_span[self._controlled]) | (target.prices[nu:] != 0)
         held = np.array(self._controlled)[binding & (cost.limit_weight > 0) & (cost.weight == 0)]
-        weights.sensors[held] = weights.sensors.max() or weights.moves.max()
+        usual = weights.sensors[held] = weights.sensors.max() or weights.moves.max()
+        saturated = _SATURATED
+        if self._ranked and usual:
+            own = cost.limit_weight * process.y_span[self._controlled] ** 2
+            weights.sensors[self._controlled] += binding * own
+            saturated *= usual / max(weights.sensors.max(), usual)
         room = np.minimum(target.u - limits.low, limits.high - target.u)
-        freedom = np.where(room < _AT_LIMIT * self._scale[-nu:], _SATURATED, 1.0)
+        freedom = np.where(room < _AT_LIMIT * self._scale[-nu:], saturated, 1.0)
         return weights, freedom * (limits.low < limits.high)

@@ -80,9 +80,9 @@ class Ladder:
         self._ending = self._hoped_ending = self._hoped_steering = None
         if self._nmpc and tuning_of(spec).horizon.terminal:
             sensors = controlled_sensors(spec)
-            self._ending = TerminalCost(self._nmpc, spec.process, sensors)
+            self._ending = TerminalCost(self._nmpc, spec.process, sensors, spec.ranked)
             if self._hopeful:
-                self._hoped_ending = TerminalCost(self._hopeful, spec.process, sensors)
+                self._hoped_ending = TerminalCost(self._hopeful, spec.process, sensors, spec.ranked)
                 self._hoped_steering = Steering(spec, terminal=True)
         self._wish: Array | None = None
         self._hopeful_is_set = False

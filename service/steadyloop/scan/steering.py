@@ -19,6 +19,7 @@ from steadyloop.control.ranks import GENTLE, STEEP, attainable, ranked_weights, 
 from steadyloop.control.target import NoTarget, Target, TargetFinder, has_steady_state
 from steadyloop.estimation.observer import Estimate
 from steadyloop.model.arrays import Array
+from steadyloop.scan.operating_point import controlled_sensors
 from steadyloop.scan.types import Heading
 
 _SHOWN_EVERY = 10  # scans; it then adds about 5% to the tank's
@@ -43,9 +44,9 @@ class Aim(NamedTuple):
 class Steering:
     def __init__(self, spec: UnitSpec, terminal: bool) -> None:
         config, process = spec.config, spec.process
-        sensors = [[*spec.measurements].index(tag) for tag in config.controlled]
+        sensors = controlled_sensors(spec)
         self._ranks = np.array([cv.rank or UNRANKED for cv in config.controlled.values()], float)
-        self._ranked = config.controller.type == "nmpc" and bool(np.isfinite(self._ranks).any())
+        self._ranked = spec.ranked
         self._ends = np.reshape([spec.tags[tag].range for tag in config.controlled], (-1, 2)).T
         self._y_span, self._span = process.y_span[sensors], process.input_high - process.input_low
         self._finder = (

@@ -46,7 +46,7 @@ def _stated(spec: UnitSpec) -> Tuning:
     with spec.blame("estimator.disturbance_states"):
         disturbances = choose_disturbances(spec.process, estimator.disturbance_states, delayed)
     return Tuning(
-        _stated_horizon(controller),
+        _stated_horizon(controller, spec.ranked and not is_batch(spec)),
         disturbances,
         tuple(dict.fromkeys([*_learned(spec), *spec.robust_to])),
         estimator.response_scans or RESPONSES[0],
@@ -76,7 +76,7 @@ def _designed(spec: UnitSpec, stated: Tuning) -> Tuning:
     )
 
 
-def _stated_horizon(controller: Controller) -> Horizon:
+def _stated_horizon(controller: Controller, terminal: bool) -> Horizon:
     blocks = controller.move_blocks
     return Horizon(
         controller.steps,
@@ -84,7 +84,7 @@ def _stated_horizon(controller: Controller) -> Horizon:
         controller.move_interval or 1,
         controller.first_costed_step or 1,
         tuple(accumulate(blocks[:-1], initial=0)) if blocks else (),
-        bool(controller.terminal_cost),
+        terminal if controller.terminal_cost is None else controller.terminal_cost,
     )
 
 

@@ -1,4 +1,4 @@
-"""The Shell fractionator keeps its ranks when its limits conflict, as linear programmes say it can."""
+"""When its limits conflict, the Shell fractionator rests where linear programmes say it can."""
 
 import numpy as np
 import pytest

@@ -156,9 +156,7 @@ class Supervisor:
 
     async def _until_stopped(self, main: Main, report: Connection | None) -> None:
         def ready() -> None:
-            # A full collection of asyncua's address space would stall the process for 0.2 s.
-            gc.freeze()
-            gc.enable()
+            _resume_collecting()
             log.info("started", pid=os.getpid())
             if report:
                 report.send(None)
@@ -176,6 +174,12 @@ class Supervisor:
             await task
 
 
+def _resume_collecting() -> None:
+    # A full collection of asyncua's address space would stall the process for 0.2 s.
+    gc.freeze()
+    gc.enable()
+
+
 def _stop_signals() -> set[signal.Signals]:
     return {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 
@@ -190,11 +194,12 @@ def run_alone(main: Main) -> None:
     """Run `main` in this process until Ctrl-C or SIGTERM."""
 
     async def until_stopped() -> None:
-        task = asyncio.create_task(main(gc.freeze))
+        task = asyncio.create_task(main(_resume_collecting))
         for number in (signal.SIGINT, signal.SIGTERM):
             with suppress(NotImplementedError):  # Windows has only Ctrl-C
                 asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         with suppress(asyncio.CancelledError):
             await task
 
+    gc.disable()
     asyncio.run(until_stopped())

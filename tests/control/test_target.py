@@ -140,6 +140,20 @@ def test_a_fed_batch_has_no_steady_state():
     assert not has_steady_state(plant.process, [0])
 
 
+@pytest.mark.parametrize("flow", [0, 0.01])
+def test_a_closed_reactor_is_a_batch_and_one_with_a_flow_is_not(flow):
+    def equations(v):
+        reacting = 0.01 * v.T * v.A
+        return {
+            "dA/dt": flow * (1 - v.A) - reacting,
+            "dB/dt": reacting - (0.001 * v.T + flow) * v.B,
+            "dT/dt": 10 * v.heat - v.T + reacting,
+        }
+
+    plant = Plant({"A": 1.0, "B": 0.0, "T": 50.0}, {"heat": 5.0}, equations, "B")
+    assert has_steady_state(plant.process, [0]) == bool(flow)
+
+
 def test_a_pump_at_rest_is_started():
     plant = Plant({"y": 0.0}, {"u": 0.0}, lambda v: {"dy/dt": v.u**2 - v.y}, "y")
     assert plant.find(setpoint=0).u == approx([0], abs=1e-3)

@@ -29,6 +29,7 @@ _BALANCED = 1e-5  # of an input's span
 # A limit gives way only while its sensor can follow: at twice this the reading is bad, and control
 # of every rank would be lost. That comes between the balances, at rank 0, and the first rank.
 _BEYOND_RANGE, _READABLE = 0.05, 0.5  # of a span; a rank
+_USED_UP = 0.05  # of a state's nominal value
 _INSIDE = 1e-3  # of an input's span
 
 
@@ -209,7 +210,11 @@ class TargetFinder:
 
 
 def has_steady_state(process: Process, controlled: list[int]) -> bool:
-    """False for a batch: a plant that comes to rest only with an input at an end of its range."""
+    """False for a batch.
+
+    That is a plant which comes to rest only with an input at an end of its range, or only once it
+    has used up something that nothing replaces.
+    """
     none, spare = np.zeros(len(controlled)), np.zeros(len(process.input_low))
     span, w = process.input_high - process.input_low, process.w_nominal
     limits = InputLimits(
@@ -219,4 +224,11 @@ def has_steady_state(process: Process, controlled: list[int]) -> bool:
     finder = TargetFinder(process, controlled, none + UNRANKED)
     with np.errstate(all="ignore"):
         found = finder.find(process.x_nominal, w, w[process.inputs], nothing, limits)
-    return found is not NoTarget.UNBALANCED
+    if isinstance(found, NoTarget):
+        return found is not NoTarget.UNBALANCED
+    for i in np.flatnonzero(np.abs(found.x) < _USED_UP * np.abs(process.x_nominal)):
+        x, w = process.x_nominal.copy(), w.copy()
+        x[i], w[process.inputs] = 0.0, process.input_low + span / 2
+        if process.rates(x, w)[i] == 0:
+            return False
+    return True

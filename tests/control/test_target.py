@@ -42,7 +42,7 @@ class Plant:
         ranks = np.array(ranks or [UNRANKED] * len(controlled), float)
         self.finder = TargetFinder(self.process, self.sensors, ranks)
 
-    def find(self, u_low=0.0, u_high=10.0, drift=0.0, **cost):
+    def find(self, u_low=0.0, u_high=10.0, drift=0.0, steps=60, **cost):
         process, y, u = self.process, np.zeros(len(self.sensors)), 0 * self.process.input_low
         plain = Objective(y, y + 1, y, y - 100, y + 100, y + 1000, u, u, u, u)
         cost = {key: 0 * getattr(plain, key) + value for key, value in cost.items()}
@@ -50,7 +50,7 @@ class Plant:
         w[process.drifts] = drift
         limits = InputLimits(u + u_low, u + u_high, u + 10)
         now = w[process.inputs].copy()
-        return self.finder.find(process.x_nominal, w, now, replace(plain, **cost), limits)
+        return self.finder.find(process.x_nominal, w, now, replace(plain, **cost), limits, steps)
 
 
 def two_lags(ranks, gain=2):
@@ -152,6 +152,23 @@ def test_a_closed_reactor_is_a_batch_and_one_with_a_flow_is_not(flow):
 
     plant = Plant({"A": 1.0, "B": 0.0, "T": 50.0}, {"heat": 5.0}, equations, "B")
     assert has_steady_state(plant.process, [0]) == bool(flow)
+
+
+def test_a_state_that_only_ages_is_taken_as_it_is_but_a_slow_one_that_is_needed_rests():
+    def equations(v):
+        return {"dy/dt": v.u * v.charge - v.y, "dcharge/dt": 1e-5 * (v.u - v.charge)}
+
+    states, drift = {"y": 4.0, "charge": 2.0}, [0, -1e-3]
+    assert Plant(states, {"u": 2.0}, equations, "y").find(setpoint=8, drift=drift).u == approx([4])
+    slow = Plant(states, {"u": 2.0}, equations, ["charge"])
+    assert slow.find(setpoint=8).u == approx([8], abs=1e-3)
+
+
+def test_a_search_can_be_spread_over_several_calls():
+    plant = Plant({"x": 1.0}, {"u": 1.0}, lambda v: {"dx/dt": v.u**4 - v.x**2}, "x")
+    found = [plant.find(setpoint=81, steps=2) for _ in range(12)]
+    assert found[0] is NoTarget.UNFINISHED
+    assert found[-1].u == approx([9], abs=1e-3)
 
 
 def test_a_pump_at_rest_is_started():

@@ -4,8 +4,8 @@
 
 Where A is singular the plant integrates: the levels n along its null space N are free, and the
 inputs must balance, L (f + B du) = 0 for each left null vector L. What no input can balance, such
-as a conserved total or a catalyst's age, stays at its estimate. States on which no controlled
-variable depends are left out, so a totaliser does no harm. All is scaled by spans, and per sample.
+as a conserved total or a catalyst's age, stays at its estimate.
+All is scaled by spans, and per sample.
 """
 
 import math
@@ -16,11 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dgesv, dgetrf, dgetri
 
+from steadyloop.control.resting_states import STILL, resting_states
 from steadyloop.model.arrays import Array
 from steadyloop.model.kernel import Kernel, named_function
 from steadyloop.model.process import Process
-
-_STILL = 1e-9  # a mode that needs more samples than the inverse of this is an integrator
 
 
 class Linear(NamedTuple):
@@ -35,11 +34,12 @@ class SteadyModel:
     """A point is [states, inputs]. It is not compiled: it is small, and runs once in most scans."""
 
     def __init__(self, process: Process, controlled: list[int]) -> None:
-        self.states = _upstream(process, controlled)
+        self.states = resting_states(process, controlled)
         self.scale = np.append(process.x_scale[self.states], process.input_high - process.input_low)
         nx = self._nx = len(self.states)
         point, w = ca.SX.sym("point", len(self.scale)), ca.SX.sym("w", len(process.w_nominal))
-        x, acting, actual = ca.SX(process.x_nominal), ca.SX(w), point * self.scale
+        estimate = ca.SX.sym("x", len(process.states))
+        x, acting, actual = ca.SX(estimate), ca.SX(w), point * self.scale
         x[self.states] = actual[:nx]
         acting[process.inputs] += actual[nx:]
         rates = process.rates(x, acting)[self.states] * process.sample_time_s / self.scale[:nx]
@@ -49,17 +49,22 @@ class SteadyModel:
         self.linear = not ca.depends_on(slopes, point)
         self._acting = np.diff(slopes.sparsity().colind())[nx:] > 0
         outputs = {"by_state": slopes[:, :nx].T, "by_input": ca.horzcat(both, slopes[:, nx:]).T}
-        self._kernel = Kernel(named_function("steady", {"point": point, "w": w}, outputs))
+        self._kernel = Kernel(
+            named_function("steady", {"point": point, "x": estimate, "w": w}, outputs)
+        )
         a = self._kernel.arrays
         self._by_state = a["by_state"].reshape(both.numel(), nx)
         self._by_input = a["by_input"].reshape(both.numel(), -1)
         self._factored = b""
         self._inverse, self._left, self._right = (np.zeros((0, nx)) for _ in range(3))
 
-    def evaluate(self, point: Array, w: Array) -> Array | None:
-        """The rates, or None if the model is not finite. The inputs in `w` add to the point's."""
-        a = self._kernel.arrays
-        a["point"][:], a["w"][:] = point, w
+    def hold(self, x: Array, w: Array) -> None:
+        """Take the states that are in no point, and `w`, whose inputs add to the point's."""
+        self._kernel.arrays["x"][:], self._kernel.arrays["w"][:] = x, w
+
+    def evaluate(self, point: Array) -> Array | None:
+        """The rates, or None if the model is not finite."""
+        self._kernel.arrays["point"][:] = point
         self._kernel.run()
         finite = math.isfinite(self._by_state.sum() + self._by_input.sum())
         return self._by_input[: self._nx, 0].copy() if finite else None
@@ -76,7 +81,7 @@ class SteadyModel:
             return Linear(dx, y + self._by_state[nx:] @ dx, dx[:0])
         dx, widen = np.hstack([dx, self._right.T]), ((0, 0), (0, levels))
         turn, reach, _ = np.linalg.svd(self._left @ rates[:, 1:])
-        left, moved = turn.T @ self._left, int((reach > _STILL).sum())
+        left, moved = turn.T @ self._left, int((reach > STILL).sum())
         kept = left[moved:] @ dx
         kept[:, 0] += left[moved:] @ away
         balance = np.pad(left[:moved] @ rates / reach[:moved, None], widen)
@@ -84,7 +89,7 @@ class SteadyModel:
 
     def faint(self) -> NDArray[np.bool_]:
         """The inputs that have a part in the model, but no slope at the point last evaluated."""
-        flat = np.abs(self._by_input[:, 1:]).max(axis=0, initial=0.0) < _STILL
+        flat = np.abs(self._by_input[:, 1:]).max(axis=0, initial=0.0) < STILL
         faint: NDArray[np.bool_] = flat & self._acting
         return faint
 
@@ -106,23 +111,10 @@ class SteadyModel:
         if not len(A):
             return
         lu, pivots, _ = dgetrf(A)
-        if np.abs(lu.diagonal()).min() > _STILL:
+        if np.abs(lu.diagonal()).min() > STILL:
             self._inverse = dgetri(lu, pivots)[0]
             return
         left, sizes, right = np.linalg.svd(A)
-        rank = int((sizes > _STILL).sum())
+        rank = int((sizes > STILL).sum())
         self._inverse = right[:rank].T / sizes[:rank] @ left[:, :rank].T
         self._left, self._right = left[:, rank:].T, right[rank:]
-
-
-def _upstream(process: Process, controlled: list[int]) -> list[int]:
-    """The states on which the controlled variables depend, directly or through others."""
-    rates, readings = (
-        ca.DM(function.jac_sparsity(0, 0), 1).full() > 0
-        for function in (process.rates, process.measure)
-    )
-    found = readings[controlled].any(axis=0)
-    for _ in process.states:
-        found |= rates[found].any(axis=0)
-    states: list[int] = found.nonzero()[0].tolist()
-    return states

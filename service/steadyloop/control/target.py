@@ -20,7 +20,7 @@ from steadyloop.control.steady_model import Linear, SteadyModel
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
 
-_MOST_STEPS = 60
+MOST_STEPS = 60
 _CLOSE = 3e-3  # of a span; a Newton step of this size leaves an error of about its square
 _SHORTEST = 1e-3  # of a Newton step
 _SHRINK, _GROW = 0.5, 1.2  # Rprop's factors, with which crossing to and fro always closes in
@@ -50,16 +50,17 @@ class NoTarget(Enum):
     BATCH = "this is a batch process, which has no steady state"
     UNBALANCED = "no inputs within their limits stop an integrating variable from moving"
     NOT_FOUND = "no steady state was found"
+    UNFINISHED = "the search for one is under way"
 
 
 class _Problem(NamedTuple):
-    """`here` is the plant's point now. The inputs in `w` are what is added to the commands."""
+    """`here` is the plant's point now, and `steps` are the most to take."""
 
     x: Array
-    w: Array
     here: Array
     objective: Objective
     limits: InputLimits
+    steps: int
 
 
 class TargetFinder:
@@ -77,40 +78,56 @@ class TargetFinder:
         beyond = np.outer([-_BEYOND_RANGE, _BEYOND_RANGE], self._y_span)
         self._readable = ends + beyond if (ranks != UNRANKED).any() else None
         self._last: Array | None = None
+        self._spent = 0  # steps, of a search that is unfinished
         self._faint = np.zeros(len(self._span), dtype=bool)
         self._reach, self._moved = np.ones(len(self._span)), np.zeros(len(self._span))
 
     def find(
-        self, x: Array, w: Array, now: Array, objective: Objective, limits: InputLimits
+        self,
+        x: Array,
+        w: Array,
+        now: Array,
+        objective: Objective,
+        limits: InputLimits,
+        steps: int = MOST_STEPS,
     ) -> Target | NoTarget:
-        """`x`, `w` and `now` are as for `Nmpc.solve`. Spare inputs stay nearest to `now`."""
+        """`x`, `w` and `now` are as for `Nmpc.solve`. Spare inputs stay nearest to `now`.
+
+        A search that is unfinished after so many `steps` goes on at the next call.
+        """
         model, nx = self._model, self._nx
         here, w = np.concatenate([x[model.states], now]) / model.scale, w.copy()
         w[: len(now)] -= now
-        problem = _Problem(x, w, here, objective, limits)
+        model.hold(x, w)
+        problem = _Problem(x, here, objective, limits, steps)
         found = self._search(problem, self._last)
-        if not model.linear and (faint := self._faint & (limits.low < limits.high)).any():
+        faint = self._faint & (limits.low < limits.high)
+        if faint.any() and not (model.linear or self._spent):
             # A stopped pump or a shut valve has no slope to follow, so try it from mid-range.
             last, middle = self._last, (limits.low + limits.high) / 2 / self._span
             self._reach.fill(1.0)
             other = self._search(problem, np.append(here[:nx], np.where(faint, middle, here[nx:])))
             if self._costs(other, objective) < self._costs(found, objective):
                 return other
-            self._last = last
+            self._last, self._spent = last, 0
         return found
 
     def _search(self, problem: _Problem, start: Array | None) -> Target | NoTarget:
-        (x, w, here, objective, limits), model = problem, self._model
+        (x, here, objective, limits, steps), model = problem, self._model
         nx, nu, failure = self._nx, len(self._span), NoTarget.NOT_FOUND
         low, high = limits.low / self._span, limits.high / self._span
         point, self._last = here if start is None else start, None
-        # A first step that is cut short must not pass for the last.
-        self._reach = np.maximum(self._reach, 1.0 if start is None else 1.5 * _CLOSE)
-        self._moved = np.zeros(nu)
-        rates = model.evaluate(point, w)
-        for _ in range(_MOST_STEPS):
+        spent, self._spent = self._spent, 0
+        if not spent:  # a first step that is cut short must not pass for the last
+            self._reach = np.maximum(self._reach, 1.0 if start is None else 1.5 * _CLOSE)
+            self._moved = np.zeros(nu)
+        rates = model.evaluate(point)
+        for count in range(spent, MOST_STEPS):
             if rates is None:
                 break
+            if count == spent + steps:
+                self._last, self._spent = point, count
+                return NoTarget.UNFINISHED
             linear, u = model.linearise(point[:nx] - here[:nx]), point[nx:]
             self._faint = model.faint()
             # An input that is outside its limits may always return to them.
@@ -136,7 +153,7 @@ class TargetFinder:
                     linear.y @ v * self._y_span,
                     np.concatenate([prices[0] / self._span, prices[1] / self._y_span]),
                 )
-            point, rates = self._damped(point, step, rates, w, linear)
+            point, rates = self._damped(point, step, rates, linear)
             self._adapt_reach(point[nx:] - u)
         return failure
 
@@ -179,13 +196,15 @@ class TargetFinder:
         return solve_ranked(hessian, gradient, low, high, rows, rest)
 
     def _damped(
-        self, point: Array, step: Array, rates: Array, w: Array, linear: Linear
+        self, point: Array, step: Array, rates: Array, linear: Linear
     ) -> tuple[Array, Array | None]:
         """Go as far as the linear model holds: its error must cost under half of the step."""
         length, size = 1.0, np.abs(step).max()
         while length > _SHORTEST:
             trial = self._stepped(point, length * step)
-            after = self._model.evaluate(trial, w)
+            if np.abs(trial - point).max() < _SHORTEST * size:  # the way leads out of the bounds
+                break
+            after = self._model.evaluate(trial)
             if after is not None and (
                 self._model.correction(after - (1 - length) * rates, linear) <= length * size / 2
             ):

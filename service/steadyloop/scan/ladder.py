@@ -49,6 +49,7 @@ class Proposal(NamedTuple):
     plan: Plan | None = None
     solve_failed: bool = False
     solve_late: bool = False
+    heading: Heading = Heading()
 
 
 class Ladder:

@@ -16,13 +16,14 @@ from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective
 from steadyloop.control.ranked_qp import UNRANKED
 from steadyloop.control.ranks import GENTLE, STEEP, attainable, ranked_weights, tracking
-from steadyloop.control.target import NoTarget, Target, TargetFinder, has_steady_state
+from steadyloop.control.target import MOST_STEPS, NoTarget, Target, TargetFinder, has_steady_state
 from steadyloop.estimation.observer import Estimate
 from steadyloop.model.arrays import Array
 from steadyloop.scan.operating_point import controlled_sensors
 from steadyloop.scan.types import Heading
 
 _SHOWN_EVERY = 10  # scans; it then adds about 5% to the tank's
+_SHOWN_STEPS = 5  # in a scan; nearly every search that starts from the last target needs fewer
 
 
 class Aim(NamedTuple):
@@ -136,11 +137,17 @@ class Steering:
         setpoint, low, high = (rows if rows.ndim == 1 else rows[-1] for rows in wanted[1:4])
         if not (setpoint is cost.setpoint and low is cost.low and high is cost.high):
             cost = replace(cost, setpoint=setpoint, low=low, high=high)
+        steps = MOST_STEPS if self.steers else _SHOWN_STEPS
         found = (
-            self._finder.find(estimate.x, estimate.w, now, cost, limits)
+            self._finder.find(estimate.x, estimate.w, now, cost, limits, steps)
             if self._finder
             else NoTarget.BATCH
         )
+        if found is NoTarget.UNFINISHED:  # what is shown stays, until the next scan has gone on
+            self.outdate()
+            if self.heading == Heading():
+                self.heading = Heading(found.value)
+            return None
         if isinstance(found, NoTarget):
             self.heading = Heading(found.value)
             return None

@@ -34,7 +34,6 @@ from steadyloop.scan.types import (
     Claim,
     Command,
     Demand,
-    Heading,
     Mode,
     ScanInputs,
     ScanOutputs,
@@ -152,13 +151,6 @@ class Unit:
             held = readings.sample.w_now[spec.process.disturbances].tolist()
             stand_ins = estimates | dict(zip(spec.disturbances, held, strict=True))
         verdict = self._permits.marked(self._diagnostics.verdict)
-        heading = Heading()
-        if (
-            picture
-            and proposal.inputs is not None
-            and self.settings.values[REQUESTED_MODE] != Mode.MANUAL
-        ):
-            heading = self._ladder.heading(picture, readings.in_force)
         proposed = {tag: demand.value for tag, demand in demands.items()}
         return ScanOutputs(
             mode=mode,
@@ -180,7 +172,7 @@ class Unit:
             solve_failed=proposal.solve_failed,
             solve_late=proposal.solve_late,
             seconds=dict(zip(_STAGES, map(sub, marks[1:], marks), strict=True)),
-            heading=heading,
+            heading=proposal.heading,
             working=self._ladder.setpoints.working,
         )
 
@@ -290,7 +282,7 @@ class Unit:
         proposal = self._ladder.propose(picture, now, tracked, readings.dropped, runner)
         if proposal.inputs is not None and not all(map(math.isfinite, proposal.inputs.tolist())):
             return Proposal(obstacle="the controller's output is not finite")
-        return proposal
+        return proposal._replace(heading=self._ladder.heading(picture, now))
 
     def _limit(self, proposal: Proposal, readings: Readings) -> dict[str, Demand]:
         if proposal.inputs is None:

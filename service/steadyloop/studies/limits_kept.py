@@ -100,7 +100,7 @@ def limit_sections(result: Mapping[str, Any]) -> list[Section]:
     ]:
         headings = ["Limit", "Rank", "Time outside", "Furthest", "Mean outside", "At the end"]
         sections.append(Section("Limits", grid=Grid(headings, rows)))
-    title = "Steady-state target at the end"
+    title = "Steady-state target"
     if rows := [
         [
             tag,
@@ -111,7 +111,9 @@ def limit_sections(result: Mapping[str, Any]) -> list[Section]:
         for tag, at in result["targets"].items()
     ]:
         headings = ["Tag", "Target", "Limit that binds", "Given up by", "Shadow price"]
-        sections.append(Section(title, grid=Grid(headings, rows)))
+        shown = len(headings) if any(row[2] for row in rows) else 2
+        grid = Grid(headings[:shown], [row[:shown] for row in rows])
+        sections.append(Section(title, grid=grid))
     elif result["no_target"] not in (None, Heading().reason):
         sections.append(
             Section(title, notes=[f"There is no steady-state target: {result['no_target']}."])

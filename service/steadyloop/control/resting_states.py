@@ -1,9 +1,9 @@
 """Which states must come to rest for a steady state of the controlled variables.
 
 Two kinds need not, and are held at their estimates. One is a state on which no controlled variable
-depends, such as a totaliser. The other only ages, as a mill's ball charge does: it takes over 10,000
-samples to respond, and the inputs steer every controlled variable without it. Where such a state
-would end is too far off to matter, and the least error in its estimated drift would move it far.
+depends, such as a totaliser. The other only ages, as a mill's ball charge does: it takes over
+10,000 samples to respond, and the inputs steer every controlled variable without it. Where it would
+end is too far off to matter, and the least error in its estimated drift would move that far.
 """
 
 import casadi as ca

@@ -97,6 +97,12 @@ class _Equations:
         used = ca.vertcat(rates, signals)
         self.acting = [i for i, value in enumerate(past.elements()) if ca.depends_on(used, value)]
         self._rates = rates
+        self._slopes = ca.Function("slopes", [x, w, past], [ca.jacobian(signals, x)])
+
+    def sizes(self, x: Array, w: Sequence[float], past: Array) -> Array:
+        """A signal that is a small difference is no more accurate than the states it comes from."""
+        sizes: Array = np.fmax(np.abs(past), np.abs(self._slopes(x, w, past).full()) @ self._scale)
+        return sizes
 
     @cached_property
     def steady(self) -> Dynamics:
@@ -146,7 +152,8 @@ class DelayedDynamics:
         self._equations = _equations_of(model, tuple(x[: self._count]), input_spans)
         self._shortest = _SHORTEST * sample_time_s
         past = resting_past(self._equations.open, x[: self._count].tolist(), w)
-        self._pipes, self._sizes = [Pipe([value]) for value in past.tolist()], np.abs(past)
+        self._pipes = [Pipe([value]) for value in past.tolist()]
+        self._sizes = self._equations.sizes(x[: self._count], w, past)
         times = self._equations.at(x[: self._count], w, past)["times"]
         start = dict(zip(model.states, x, strict=True))
         for line in model.lines:

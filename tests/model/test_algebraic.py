@@ -156,3 +156,13 @@ def test_a_curve_has_its_whole_slope_at_its_edge_and_none_beyond():
 def test_a_faulty_lookup_is_refused_with_its_cause(table, message):
     with pytest.raises(InputError, match=message):
         Lookup(*table)
+
+
+@pytest.mark.parametrize("bounds", [{"z": (-50, 50)}, {}], ids=["bounded", "open"])
+def test_a_solution_near_zero_is_found_in_spite_of_rounding(bounds):
+    def balance(v):
+        return {"residual z": ca.exp(v.z / 7) * 300.1 + 0.3 * v.z - v.x}
+
+    solve = outputs_of(model_of(balance, 310.0, algebraic={"z": 1.0}, bounds=bounds))
+    for excess in np.logspace(-13, -5, 40):
+        assert float(solve(300.1 + excess)[0]) == pytest.approx(excess / 43.17, abs=1e-10)

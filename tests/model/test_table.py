@@ -12,6 +12,8 @@ from steadyloop import model_from_table
 from steadyloop.config.spec import load_unit
 from steadyloop.errors import InputError
 from steadyloop.journal.codec import model_id
+from steadyloop.scan.settings import Refusal, Settings
+from steadyloop.scan.types import Command
 from steadyloop.studies.evaluation.trial import Subject, _built
 from steadyloop.studies.new_unit import create_unit
 from support.loop import Loop
@@ -71,6 +73,12 @@ def test_every_number_is_a_parameter_with_its_declared_uncertainty():
     spec = spec_of(model, ["y"], model_error={"parameters": {"y_u_lag": 3.0}})
     spreads = {"y_u_gain": 0.5, "y_u_lag": 3.0, "y_u_lag2": 0.25, "y_u_dead_time": 0.1}
     assert spec.uncertainties == pytest.approx(spreads)
+
+
+def test_an_engineer_cannot_set_a_lag_or_a_dead_time_to_zero():
+    settings = Settings(unit("woodberry", "controller.type=none"))
+    refused = [settings.refusal(Command(f"Parameters.xD_R_{k}", 0)) for k in ("lag", "dead_time")]
+    assert refused == [Refusal.OUT_OF_RANGE] * 2
 
 
 def test_states_are_scaled_by_the_spans_of_their_signals():

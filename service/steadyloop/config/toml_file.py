@@ -131,7 +131,7 @@ def _problem(schema: type[Table], detail: ErrorDetails, secret: bool) -> Problem
         return key, f"unknown key; {suggest(str(place[-1]), _keys(schema, place[:-1]))}"
     if detail["type"] == "missing":
         return key, "this key is required"
-    if key == "version":
+    if key == "version" and not isinstance(value, str):
         return key, f"format {value!r} is unknown to this release of steadyloop, which reads 1"
     cause = detail["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if detail["type"] in ("model_type", "dict_type"):

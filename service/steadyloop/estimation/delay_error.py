@@ -1,4 +1,4 @@
-"""The error of the delay lines, as process noise, so that it is not taken for a fault.
+"""The error of the delay lines, as process noise, lest it be taken for a fault or a wrong gain.
 
 A line leaves out the higher Legendre coefficients of its signal's past. They are nothing while the
 signal is smooth, and after a step are about as large as the last ones that are kept. So the last

@@ -87,8 +87,7 @@ class Tracker:
         """The belief after `sample`, and its innovation; None if a restart is due.
 
         Each unknown takes steps of sd `walks`. With a `slip`, the sample's timing is not taken to
-        be exact, and each state's predicted move may be off by that share of itself. Nor are
-        the delay lines taken to be exact.
+        be exact, and each state's predicted move may be off by that share of itself.
         """
         if sample.elapsed > LONGEST_GAP:
             return None
@@ -101,8 +100,8 @@ class Tracker:
                 if slip is not None:
                     move = (belief.mean - before)[: self._nx]
                     belief.covariance[self._own] += (slip**2 + sample.delay**2) * move * move
-                    if self._delay_error:
-                        self._delay_error.add(belief.covariance, before, belief.mean)
+                if self._delay_error:
+                    self._delay_error.add(belief.covariance, before, belief.mean)
             belief, innovation = self.filter.update(belief, sample.y, sample.w_now)
         except np.linalg.LinAlgError:
             return None

@@ -21,6 +21,7 @@ from steadyloop.model.arrays import Array
 
 _TOLERANCE = 1e-9  # of the unknown's size; the two further steps reach rounding error
 _SMALLEST = 1e-9  # of its guess: an unknown is no smaller than this in the test of convergence
+_ROUNDING = 1e-15  # a few units in the last place
 _NESTING = (4, 4, 4, 4)  # 256 iterations at most; each group is skipped once the search has ended
 _DECREASE = 0.1  # of what a linear residual would give
 _WHOLE = 2.0**300  # times any value above 1e-74 is a whole number
@@ -82,6 +83,13 @@ def _newton(g: ca.Function, z: ca.SX, p: ca.SX) -> Callable[[ca.SX], ca.SX]:
     return lambda residuals: -_eliminate(slopes, residuals)
 
 
+def _only_rounding(g: ca.Function, z: ca.SX, p: ca.SX) -> ca.SX:
+    """Whether no residual is more than its terms' rounding error, which near z = 0 ends a search."""
+    residuals, both = g(z, p), ca.vertcat(z, p)
+    noise = _ROUNDING * ca.fabs(ca.jacobian(residuals, both)) @ ca.fabs(both)
+    return ca.logic_all(ca.densify(ca.logic_and(ca.fabs(residuals) <= noise, noise < np.inf)))
+
+
 def _eliminate(matrix: ca.SX, b: ca.SX) -> ca.SX:
     """matrix^-1 b with scaled pivoting: balances and equilibria differ by many powers of ten."""
     n = b.numel()
@@ -111,7 +119,7 @@ def _damped(
     ended, z, share = ca.SX.sym("ended"), ca.SX.sym("z", n), ca.SX.sym("share")
     correct, size = _newton(g, z, p), ca.fabs(z) + floor
     step = correct(g(z, p))
-    near = ca.sumsqr(step / size) <= _TOLERANCE**2
+    near = ca.logic_or(ca.sumsqr(step / size) <= _TOLERANCE**2, _only_rounding(g, z, p))
     # Nine tenths of the way to a bound at most, since the equations may not hold on it.
     low, high = (z + 0.9 * (ca.DM(end) - z) for end in bounds)
     trial = ca.fmin(ca.fmax(z + share * step, low), high)
@@ -134,7 +142,7 @@ def _bracketed(
     value = g(z, p)
     below, above = ca.if_else(value < 0, z, below), ca.if_else(value < 0, above, z)
     step = _newton(g, z, p)(value)
-    near = ca.fabs(step) <= _TOLERANCE * (ca.fabs(z) + floor)
+    near = ca.logic_or(ca.fabs(step) <= _TOLERANCE * (ca.fabs(z) + floor), _only_rounding(g, z, p))
     inside = (z + step - below) * (z + step - above) < 0
     good = ca.logic_or(near, ca.logic_and(inside, ca.fabs(step) < ca.fabs(last) / 2))
     step = ca.if_else(good, step, (below + above) / 2 - z)

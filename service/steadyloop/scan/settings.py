@@ -157,7 +157,8 @@ def _tuning(spec: UnitSpec) -> Iterator[Setting]:
         ):
             yield tuning(f"{test}_threshold", getattr(glr, f"{test}_threshold") or value, _SMALLEST)
     for name, value in spec.parameters.items():
-        yield Setting(("Parameters", name), value, -_LARGEST, _LARGEST, "engineer")
+        lowest = _SMALLEST if name in spec.model.positive else -_LARGEST
+        yield Setting(("Parameters", name), value, lowest, _LARGEST, "engineer")
 
 
 def _weights(spec: UnitSpec) -> dict[str, float]:

@@ -29,7 +29,7 @@ def names_only(config: UnitConfig) -> Model:
         {entry.of or tag: entry.range[0] for tag, entry in group.items()}
         for group in (config.inputs, config.disturbances)
     )
-    state = "x" * (1 + max(map(len, inputs | disturbances)))
+    state = "x" * (1 + max(map(len, inputs | disturbances), default=0))
     return Model(
         time_unit="s",
         states={state: 0.0},

@@ -110,6 +110,23 @@ def test_an_incident_is_replayed_after_an_edit_and_only_a_flag_runs_the_stored_m
     assert [e | {"onset_s": None} for e in again["events"]] == shown["events"] != []
 
 
+def test_a_table_with_no_inputs_is_stored_and_replayed(tmp_path):
+    (tmp_path / "unit.toml").write_text(
+        """name = "watched"
+sample_time_s = 1
+measurements.y = { range = [-5, 5], noise = 0.01 }
+[model]
+time_unit = "s"
+outputs.y = 0
+unmeasured.load = 0
+pairs.y.load = { gain = 1, lag = 9, dead_time = 2.5 }"""
+    )
+    record(tmp_path, str(tmp_path), events=[event("parameter", "load", 1.0, 5)], scans=20)
+    again = JournalReplay(None, tmp_path)
+    assert (len([*again]), again.mismatches) == (20, 0)
+    assert len([*JournalReplay(None, tmp_path, recompute=False)]) == 20
+
+
 def test_a_stored_model_that_gives_other_equations_is_refused(tmp_path):
     record(tmp_path, "quadtank", scans=1)
     change(tmp_path, "UPDATE runs SET model_text = replace(model_text, '0.071', '0.075')")

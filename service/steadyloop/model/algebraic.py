@@ -84,7 +84,7 @@ def _newton(g: ca.Function, z: ca.SX, p: ca.SX) -> Callable[[ca.SX], ca.SX]:
 
 
 def _only_rounding(g: ca.Function, z: ca.SX, p: ca.SX) -> ca.SX:
-    """Whether no residual is more than its terms' rounding error, which near z = 0 ends a search."""
+    """Whether no residual is more than its terms' rounding error. This ends a search near 0."""
     residuals, both = g(z, p), ca.vertcat(z, p)
     noise = _ROUNDING * ca.fabs(ca.jacobian(residuals, both)) @ ca.fabs(both)
     return ca.logic_all(ca.densify(ca.logic_and(ca.fabs(residuals) <= noise, noise < np.inf)))

@@ -115,6 +115,7 @@ def test_a_table_with_no_inputs_is_stored_and_replayed(tmp_path):
         """name = "watched"
 sample_time_s = 1
 measurements.y = { range = [-5, 5], noise = 0.01 }
+controlled.y.setpoint = 0
 [model]
 time_unit = "s"
 outputs.y = 0

@@ -25,7 +25,7 @@ _FAINT = 1e-10  # of the largest weight: every state costs this, so that none ma
 _CHEAPEST_MOVE = 1e-6  # of the largest weight
 _AT_LIMIT = 1e-3  # of a span
 _SATURATED = 1e-3  # not 0, as the input can still leave its limit to catch an unstable mode
-_MOVED = 0.02  # of a span; until the target has gone this far, its linearisation will do
+_MOVED = 0.02  # of a span for the target, and of itself for a slope; until then P will do
 
 
 def cost_to_go(F: Array, reach: Array, Q: Array) -> Array:
@@ -83,6 +83,7 @@ class TerminalCost:
         self._lineariser = Lineariser(process)
         self._scale = np.append(process.x_scale, process.input_high - process.input_low)
         self._linearised_at, self._made_for = 0 * self._scale, b""
+        self._slopes = np.zeros(0)
 
     def update(
         self, target: Target | None, w: Array, now: Array, cost: Objective, limits: InputLimits
@@ -100,9 +101,13 @@ class TerminalCost:
         near = np.abs(point - self._linearised_at) < _MOVED * self._scale
         if key == self._made_for and near.all():
             return
-        self._made_for, self._linearised_at, w = key, point, w.copy()
+        self._linearised_at, w = point, w.copy()
         w[process.inputs] += target.u - now
         F, G, H = self._lineariser.at(target.x, w).by_moves()
+        slopes = np.vstack([F - np.eye(len(F)), H])
+        if key == self._made_for and np.allclose(slopes, self._slopes, rtol=_MOVED, atol=1e-9):
+            return
+        self._made_for, self._slopes = key, slopes
         Q, R = weights.stage(H, len(target.x))
         P = cost_to_go(F, G * (freedom / R) @ G.T, Q) - Q  # the plan pays for its last step itself
         P = P if np.isfinite(P).all() else np.zeros_like(P)

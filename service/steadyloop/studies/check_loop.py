@@ -21,6 +21,8 @@ from steadyloop.studies.step_trial import StepTrial
 _USUAL = 0.1  # a model from first principles is seldom better
 _LARGER, _SMALLER = (0.2, 0.3), (0.05, 0.02)
 _PATTERNS = 4
+_WORK = 50_000  # scans times states, about five seconds; larger errors are then left untried
+_OVERHEAD = 10  # states; what a scan costs apart from its model
 
 
 def chosen_settings(spec: UnitSpec) -> dict[str, Any]:
@@ -113,7 +115,7 @@ def _mismatch(spec: UnitSpec, trial: StepTrial) -> Iterator[Remark]:
 
     if stands(stood := _USUAL):
         for size in _LARGER:
-            if not stands(size):
+            if trial.scans * (len(spec.process.states) + _OVERHEAD) > _WORK or not stands(size):
                 break
             stood = size
     else:
@@ -124,7 +126,7 @@ def _mismatch(spec: UnitSpec, trial: StepTrial) -> Iterator[Remark]:
     if failures:
         text += f"; at {min(failures):.0%} it fails, {failures[min(failures)]}"
     else:
-        text += ", the most that is tried"
+        text += ", the most that was tried"
     if stood >= _USUAL:
         yield Remark("mismatch", "ok", text)
         yield Remark("verdict", "ok", f"control works, and stands a model that is {stood:.0%} off")
@@ -136,7 +138,15 @@ def _mismatch(spec: UnitSpec, trial: StepTrial) -> Iterator[Remark]:
 
 
 def _listed(errors: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} {100 * share:+.2g}%" for name, share in errors.items())
+    sides = {
+        "high": [n for n in errors if errors[n] > 0],
+        "low": [n for n in errors if errors[n] < 0],
+    }
+    return " and ".join(
+        f"{', '.join(names) if len(names) < len(errors) else 'all'} {side}"
+        for side, names in sides.items()
+        if names
+    )
 
 
 def _advice(spec: UnitSpec) -> str:

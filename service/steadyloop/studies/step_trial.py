@@ -5,6 +5,7 @@ Where it should rest is worked out from the true plant, so a setpoint that is ou
 reach is not held against the controller. Diagnosis and self-tuning are off.
 """
 
+import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -28,7 +29,8 @@ _LOAD = 0.02  # of each input's span
 _BAND = 0.004  # of a span: under a tenth of the step
 _STILL = 0.002  # of a span, over a window
 _WINDOW = 20  # scans at the least
-_PATIENCES = 10  # times the deviation alarm's delay, for each stage
+_PATIENCES = 10  # times the deviation alarm's delay, between looks at a stage's progress
+_PROGRESS = 0.8  # of the error at the last look
 _LONGEST_STAGE = 3000  # scans
 _FIRM = 0.01  # of the largest weight, span for span; a lighter setpoint gives way by design
 
@@ -66,8 +68,9 @@ class StepTrial:
         steps = {tag: _STEP * spec.tags[tag].span for tag in spec.config.controlled}
         waits = [patience.seconds(tag, step, settings) for tag, step in steps.items()]
         scans = max(waits) / spec.config.sample_time_s
-        self._longest = min(round(_PATIENCES * scans), _LONGEST_STAGE)
-        self._window = max(_WINDOW, self._longest // (4 * _PATIENCES))
+        self._wait = min(round(_PATIENCES * scans), _LONGEST_STAGE)
+        self._window = max(_WINDOW, self._wait // (4 * _PATIENCES))
+        self.scans = 0
         self._stepped = self._reachable_step()
 
     def run(self, mismatch: Mapping[str, float]) -> Outcome:
@@ -116,34 +119,33 @@ class StepTrial:
         setpoint: Array,
         loads: Array | None = None,
     ) -> float:
+        """The seconds until the variables stay where they should. It waits while they get nearer."""
         low, high = self._allowed(w, setpoint, loads)
-        dt, last_outside = self._spec.config.sample_time_s, 0
-        past = deque[Array](maxlen=2 * self._window)
-        for scan in range(1, self._longest + 1):
+        dt, last_outside, worst = self._spec.config.sample_time_s, 0, math.inf
+        past = deque[Array](maxlen=self._window)
+        for scan in range(1, _LONGEST_STAGE + 1):
             past.append(self._scan(plant, commands if scan == 1 else []))
             y = past[-1][: self._ny]
-            if ((y < low) | (y > high)).any():
-                last_outside = scan
-            if scan - last_outside >= self._window and scan % 5 == 0:
-                recent = np.array(past)[-self._window :] / self._spans
-                if np.ptp(recent, axis=0).max() < _STILL:
+            beyond = np.maximum(low - y, y - high) / self._spans[: self._ny]
+            last_outside = scan if beyond.max() > 0 else last_outside
+            # The longer they have stayed, the more a spare input may still creep.
+            windows = (scan - last_outside) / self._window
+            if windows >= 1 and scan % 5 == 0:
+                moving = np.ptp(np.array(past), axis=0) / self._spans
+                if moving.max() < min(_STILL * windows**2, _LOAD):
                     return last_outside * dt
-        earlier, later = (
-            np.ptp(half, axis=0) for half in np.split(np.array(past) / self._spans, 2)
-        )
-        calming = later.max() < max(_STILL, earlier.max())
-        if self._longest - last_outside >= 2 * self._window and calming:
-            return last_outside * dt
-        beyond = np.maximum(low - y, y - high) / self._spans[: self._ny]
-        net = np.abs(past[-1] - past[0]) / self._spans
-        if (later > np.maximum(net, _STILL))[i := int(later.argmax())]:
-            swing = f"{self._tags[i]} keeps swinging by {later[i] * self._spans[i]:.2g}"
-            raise _Failed(swing, grave=later[i] > _STEP)
-        i = int(beyond.argmax() if beyond.max() > 0 else i)
-        text = f"{self._tags[i]} is at {past[-1][i]:.4g} after {self._longest * dt:g} s"
-        if i < self._ny:
-            text += f", and should be near {np.clip(setpoint[i], low[i], high[i]):.4g}"
-        raise _Failed(text, grave=beyond.max() > _STEP)
+            if scan % self._wait == 0:
+                before, worst = worst, beyond.max()
+                if worst > _STEP or not (0 < worst < _PROGRESS * before or 0 < windows < 2):
+                    break
+        swings = np.ptp(np.array(past), axis=0) / self._spans
+        i = int(swings.argmax())
+        if swings[i] > max(2 * abs(past[-1][i] - past[0][i]) / self._spans[i], _BAND) or windows:
+            swing = f"{self._tags[i]} keeps moving, by {swings[i] * self._spans[i]:.2g}"
+            raise _Failed(swing, grave=swings[i] > _STEP)
+        i = int(beyond.argmax())
+        text = f"{self._tags[i]} is at {y[i]:.4g} after {scan * dt:g} s, and should be near "
+        raise _Failed(text + f"{np.clip(setpoint[i], low[i], high[i]):.4g}", beyond[i] > _STEP)
 
     def _allowed(self, w: Array, setpoint: Array, loads: Array | None) -> tuple[Array, Array]:
         """Within the limits, and at the setpoints if the true plant can hold them all."""
@@ -157,6 +159,7 @@ class StepTrial:
         return low - band, high + band
 
     def _scan(self, plant: Plant, commands: list[Command]) -> Array:
+        self.scans += 1
         outputs = self._unit.scan(ScanInputs(plant.read()), commands)
         if outputs.mode is not Mode.AUTO:
             raise _Failed(f"the unit leaves Auto: {outputs.reason}")
@@ -169,10 +172,13 @@ class StepTrial:
 def _plain(spec: UnitSpec) -> UnitSpec:
     """The unit in Auto with feedback alone, and setpoints that step."""
     config, at_once = spec.config, dict[str, object](ramp_per_s=None, schedule=[])
+    noiseless = {"frozen_scans": 0}
     changes = {
         "start_mode": "auto",
         "self_tuning": False,
         "classifier": None,
+        "measurements": {t: m.model_copy(update=noiseless) for t, m in config.measurements.items()},
+        "disturbances": {t: d.model_copy(update=noiseless) for t, d in config.disturbances.items()},
         "diagnosis": Diagnosis(),
         "accommodation": {},
         "controlled": {t: cv.model_copy(update=at_once) for t, cv in config.controlled.items()},

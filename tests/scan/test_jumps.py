@@ -186,3 +186,13 @@ def test_doubts_and_alarms_are_in_a_checkpoint():
         theirs = copy.scan(loop.given[0], [Command(key) for key in commands])
         assert (theirs.statuses, theirs.alarms) == (ours.statuses, ours.alarms)
     assert (ours.statuses["H1"], [*ours.alarms]) == (Status.NORMAL, ["v1_readback"])
+
+
+@pytest.mark.parametrize(
+    ("levels", "all_believed"),
+    [([0.5, 1.5, 3.5, 7.5], True), ([0.5, 1.5, 9.0], False), ([0.5, 1.5, -1.5], False)],
+)
+def test_a_reading_that_speeds_up_is_believed_but_not_one_that_leaps_or_turns(levels, all_believed):
+    loop = settled("quadtank")
+    outputs = [loop.scan(readings={"H1": 12.3 + level}) for level in levels]
+    assert all(believed(outputs)) == all_believed

@@ -95,11 +95,8 @@ class TargetFinder:
 
         A search that is unfinished after so many `steps` goes on at the next call.
         """
-        model, nx = self._model, self._nx
-        here, w = np.concatenate([x[model.states], now]) / model.scale, w.copy()
-        w[: len(now)] -= now
-        model.hold(x, w)
-        problem = _Problem(x, here, objective, limits, steps)
+        problem = self._problem(x, w, now, objective, limits, steps)
+        model, nx, here = self._model, self._nx, problem.here
         found = self._search(problem, self._last)
         faint = self._faint & (limits.low < limits.high)
         if faint.any() and not (model.linear or self._spent):
@@ -111,6 +108,14 @@ class TargetFinder:
                 return other
             self._last, self._spent = last, 0
         return found
+
+    def _problem(
+        self, x: Array, w: Array, now: Array, objective: Objective, limits: InputLimits, steps: int
+    ) -> _Problem:
+        here, w = np.concatenate([x[self._model.states], now]) / self._model.scale, w.copy()
+        w[: len(now)] -= now
+        self._model.hold(x, w)
+        return _Problem(x, here, objective, limits, steps)
 
     def _search(self, problem: _Problem, start: Array | None) -> Target | NoTarget:
         (x, here, objective, limits, steps), model = problem, self._model

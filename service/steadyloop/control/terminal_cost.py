@@ -4,8 +4,8 @@
 
 P solves the Riccati equation of the model linearised at the steady-state target, with NMPC's own
 weights. Near the target, and clear of limits, a short horizon then acts as an endless one. A limit
-that binds at the target counts as a setpoint, and an input at its limit is hardly relied on. There
-is no terminal cost while there is no target, or if no input can hold an unstable mode.
+that binds at the target counts as a setpoint, and an input near its limit is hardly relied on.
+There is no terminal cost while there is no target, or if no input can hold an unstable mode.
 """
 
 from typing import NamedTuple
@@ -24,6 +24,7 @@ _SETTLED = 1e-9  # of the cost
 _FAINT = 1e-10  # of the largest weight: every state costs this, so that none may run away unseen
 _CHEAPEST_MOVE = 1e-6  # of the largest weight
 _AT_LIMIT = 1e-3  # of a span
+_NEAR_LIMIT = 0.02  # of an input's span: too little room to be of use
 _SATURATED = 1e-3  # not 0, as the input can still leave its limit to catch an unstable mode
 _MOVED = 0.02  # of a span for the target, and of itself for a slope; until then P will do
 
@@ -129,5 +130,5 @@ class TerminalCost:
             weights.sensors[self._controlled] += binding * own
             saturated *= usual / max(weights.sensors.max(), usual)
         room = np.minimum(target.u - limits.low, limits.high - target.u)
-        freedom = np.where(room < _AT_LIMIT * self._scale[-nu:], saturated, 1.0)
+        freedom = np.where(room < _NEAR_LIMIT * self._scale[-nu:], saturated, 1.0)
         return weights, freedom * (limits.low < limits.high)

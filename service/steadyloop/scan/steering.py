@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.control.exploring import ExploringFinder
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective
 from steadyloop.control.ranked_qp import UNRANKED
@@ -51,7 +52,7 @@ class Steering:
         self._ends = np.reshape([spec.tags[tag].range for tag in config.controlled], (-1, 2)).T
         self._y_span, self._span = process.y_span[sensors], process.input_high - process.input_low
         self._finder = (
-            TargetFinder(process, sensors, self._ranks)
+            (ExploringFinder if terminal else TargetFinder)(process, sensors, self._ranks)
             if not config.only_monitors and has_steady_state(process, sensors)
             else None
         )

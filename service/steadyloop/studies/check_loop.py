@@ -155,4 +155,4 @@ def _advice(spec: UnitSpec) -> str:
         return "look at each loop's action and gains, or run `steadyloop tune`"
     if controller.tunes_itself:
         return "try a shorter sample time, or other move weights or response_scans"
-    return "remove the horizon and its moves from [controller], to have them chosen from the model"
+    return "try it with no horizon or moves under [controller], to have them chosen from the model"

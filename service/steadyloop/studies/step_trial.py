@@ -119,7 +119,7 @@ class StepTrial:
         setpoint: Array,
         loads: Array | None = None,
     ) -> float:
-        """The seconds until the variables stay where they should. It waits while they get nearer."""
+        """Seconds until the variables stay where they should. It waits while they get nearer."""
         low, high = self._allowed(w, setpoint, loads)
         dt, last_outside, worst = self._spec.config.sample_time_s, 0, math.inf
         past = deque[Array](maxlen=self._window)

@@ -12,10 +12,13 @@ from steadyloop import model_from_table
 from steadyloop.config.spec import load_unit
 from steadyloop.errors import InputError
 from steadyloop.journal.codec import model_id
+from steadyloop.records.samples import Samples
 from steadyloop.scan.settings import Refusal, Settings
 from steadyloop.scan.types import Command
 from steadyloop.studies.evaluation.trial import Subject, _built
+from steadyloop.studies.fit_parameters import ParameterFit, stretches_of
 from steadyloop.studies.new_unit import create_unit
+from steadyloop_sim.plant import Plant
 from support.loop import Loop
 from support.responses import predicted, simulated, spec_of
 from support.units import PLANTS, Run, event, scenario, unit
@@ -131,6 +134,24 @@ def test_a_wrong_column_settles_and_blames_no_instrument():
     assert run.faults <= {"unanticipated"}
     for tag, setpoint in (("xD", 97), ("xB", 5)):
         assert run.true(tag)[-40:].mean() == pytest.approx(setpoint, abs=0.02)
+
+
+def test_fit_finds_the_gains_lags_and_dead_times_of_a_table():
+    true = {"xD_R_gain": 0.15, "xB_R_dead_time": 0.2, "xB_S_lag": -0.1}
+    spec = unit("woodberry", *(f"simulator.mismatch.{name}={by}" for name, by in true.items()))
+    plant, rows = Plant(spec, scenario(1), 0), []
+    for k in range(200):
+        plant.advance_to(60 * k)
+        plant.commands = {"R": 1.95 + 0.1 * (k // 30 % 2), "S": 1.71 + 0.1 * (k // 50 % 2)}
+        rows.append(plant.read())
+    values = {tag: np.array([row[tag] for row in rows]) for tag in spec.tags}
+    names = [name for name in spec.parameters if name not in spec.model.unmeasured]
+    fit = ParameterFit(spec, stretches_of(spec, [Samples("", np.arange(200), values, [])]), names)
+    fit.run()
+    assert len(fit.estimates) == 12
+    for name, found in fit.estimates.items():
+        value = spec.parameters[name] * (1 + true.get(name, 0))
+        assert abs(found.value - value) < found.high - found.low < 0.3 * abs(value)
 
 
 def test_a_start_away_from_the_operating_point_predicts_no_move():

@@ -115,7 +115,8 @@ def fit(
 
     spec = load_unit(unit, overrides or ())
     chosen = spec.config.fit.parameters
-    names = parameter or ([*spec.parameters] if chosen is None else chosen)
+    every = [name for name in spec.parameters if name not in spec.model.unmeasured]
+    names = parameter or (every if chosen is None else chosen)
     for key, cause in unknown("--parameter", names, "a parameter of the model", spec.parameters):
         raise InputError(f"{key}: {cause}")
     how = data.reading(maps, timezone, date_order, decimal, encoding, sheet, time_unit)

@@ -47,6 +47,8 @@ class Model:
     """The standard deviations that the model itself declares, by parameter."""
     positive: Mapping[str, str] = MappingProxyType({})
     """What each parameter is that must stay above zero."""
+    unmeasured: frozenset[str] = frozenset()
+    """The parameters that describe an unmeasured load or its effect, which no record can fix."""
 
     def __init__(
         self,

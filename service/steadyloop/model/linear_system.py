@@ -6,7 +6,7 @@ Each input's `gain` is a parameter, nominally 1. So is each dead time. The model
 wrong, be fitted and have faults like any other.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -23,6 +23,10 @@ DeadTimes = Mapping[str | tuple[str, str], float]
 
 class _System(Model):
     linear = True
+
+    def __init__(self, unmeasured: Iterable[str], **arguments: Any) -> None:
+        self.unmeasured = frozenset(unmeasured)
+        super().__init__(**arguments)
 
 
 def is_system(value: object) -> bool:
@@ -84,7 +88,9 @@ def model_from_control(
         rates = {f"d{x}/dt": rate for x, rate in zip(states, results, strict=False)}
         return rates | {y: y0[y] + d for y, d in zip(y0, results[len(A) :], strict=True)}
 
+    late = ["_".join((*key, "dead_time")) for key in delays if key[-1] in unmeasured]
     return _System(
+        [*unmeasured, *(f"{u}_gain" for u in unmeasured), *late],
         time_unit=time_unit,
         states=dict.fromkeys(states, 0.0),
         inputs={u: value for u, value in u0.items() if u not in (*disturbances, *unmeasured)},

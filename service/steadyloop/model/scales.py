@@ -6,6 +6,7 @@ across its span, and each state of a delay line the span of the signal that it h
 """
 
 from collections.abc import Mapping
+from itertools import islice
 
 import casadi as ca
 import numpy as np
@@ -29,6 +30,7 @@ def _by_effect(model: Model, spans: Mapping[str, float], sample_time_s: float) -
     x, w, past = equations.sx_in()
     rates, quantities, signals, _ = equations(x, w, past)
     given, count = {**model.inputs, **model.disturbances, **model.parameters}, x.numel()
+    given = dict(islice(given.items(), w.numel()))  # less any delayed values that end them
     # The delays are left out, as they change no size.
     results = ca.vertcat(rates, quantities[count:], signals)
     for _ in range(2):  # an input's delay, and an output's

@@ -95,6 +95,8 @@ class TableModel(Model):
         spreads = {f"{r.name}_{key}": value for r in responses for key, value in r.spreads.items()}
         lags = {f"{r.name}_{key}": "a lag" for r in responses for key in r.lags}
         self.uncertainties, self.positive = MappingProxyType(spreads), MappingProxyType(lags)
+        loads = [f"{r.name}_{k}" for r in responses if r.source in unmeasured for k in r.values]
+        self.unmeasured = frozenset([*unmeasured, *loads])
 
         def equations(v: Any) -> dict[str, Any]:
             results: dict[str, Any] = dict(outputs)

@@ -19,7 +19,7 @@ from problems import Controller, Problem, closed_loop, steadyloop_controller
 from steadyloop.model.arrays import Array
 from steadyloop.studies.simulate import Simulation
 from steadyloop_sim.scenario import load_scenario
-from tables import micro, ratio, table
+from tables import micro, ratio, ratios, table
 
 Timed = tuple[Array, float | None]
 """Each step's time, and the closed-loop cost."""
@@ -30,7 +30,15 @@ _TUNED, _DEFAULTS = (f"do-mpc {version('do-mpc')}, {how}" for how in ("tuned", "
 
 def run(rounds: int) -> None:
     warnings.simplefilter("ignore", FutureWarning)  # CasADi's, about do-mpc's use of NumPy
-    columns = "Problem", "Solver", "Median (µs)", "p99 (µs)", "Against our step", "Cost"
+    columns = (
+        "Problem",
+        "Solver",
+        "Median (µs)",
+        "p99 (µs)",
+        "Median against ours",
+        "p99 against ours",
+        "Cost",
+    )
     scans = []
 
     def rows() -> Iterator[list[str]]:
@@ -47,10 +55,10 @@ def run(rounds: int) -> None:
                     theirs = [t for t, _ in results[_TUNED]]
                     scans.append([name, *micro(times), ratio(theirs, times)])
                 elif solver == "steadyloop":
-                    yield [name, solver, *micro(times), "", f"{cost:.5g}"]
+                    yield [name, solver, *micro(times), "", "", f"{cost:.5g}"]
                 else:
                     beside = f"{cost:.5g} (ours {our_cost / cost - 1:+.2%})"
-                    yield ["", solver, *micro(times), ratio(times, ours), beside]
+                    yield ["", solver, *micro(times), *ratios(times, ours), beside]
 
     table("NMPC step", columns, rows())
     table(

@@ -9,7 +9,7 @@ import numpy as np
 import problems
 from problems import Problem, closed_loop, steadyloop_controller
 from steadyloop.config.spec import load_unit
-from tables import micro, ratio, table
+from tables import micro, ratios, table
 
 _MODEL = """
 import casadi as ca
@@ -49,7 +49,7 @@ controlled.right = { setpoint = 1, weight = 1 }
 
 
 def run(rounds: int) -> None:
-    columns = "Median (µs)", "p99 (µs)", "Against the first"
+    columns = "Median (µs)", "p99 (µs)", "Median against the first", "p99 against the first"
     tanks = {
         n: problems.quadtank(f"controller.prediction_horizon={n}") for n in (10, 20, 40, 70, 100)
     }
@@ -64,7 +64,7 @@ def _rows(sizes: dict[int, Problem], rounds: int) -> Iterator[list[str]]:
         for size, problem in sizes.items():
             times[size].append(closed_loop(problem, steadyloop_controller(problem))[0])
     for size, seconds in times.items():
-        yield [str(size), *micro(seconds), ratio(seconds, times[min(sizes)])]
+        yield [str(size), *micro(seconds), *ratios(seconds, times[min(sizes)])]
 
 
 def _ring(states: int) -> Problem:

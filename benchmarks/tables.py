@@ -22,8 +22,13 @@ def micro(rounds: Sequence[Array]) -> list[str]:
     return [short(1e6 * value) for value in np.percentile(np.concatenate(rounds), [50, 99])]
 
 
-def ratio(slower: Sequence[Array], faster: Sequence[Array]) -> str:
-    """Of the medians: the middle round's, and the range over the rounds."""
-    ratios = [np.median(a) / np.median(b) for a, b in zip(slower, faster, strict=True)]
+def ratio(slower: Sequence[Array], faster: Sequence[Array], percentile: float = 50) -> str:
+    """Of the medians, or another percentile: the middle round's, and the range over the rounds."""
+    ratios = np.percentile(slower, percentile, axis=1) / np.percentile(faster, percentile, axis=1)
     low, middle, high = map(short, np.percentile(ratios, [0, 50, 100]))
     return f"{middle} times ({low} to {high})"
+
+
+def ratios(slower: Sequence[Array], faster: Sequence[Array]) -> list[str]:
+    """Of the medians, and of the p99."""
+    return [ratio(slower, faster, percentile) for percentile in (50, 99)]

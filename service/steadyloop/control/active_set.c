@@ -13,10 +13,12 @@ static const double SLACK = 1e-9;
 /* An earlier factorisation serves while its error along the step is within this share. Once
  * corrected, the step is then right to 1%, which is about what Gauss-Newton itself achieves. */
 static const double STALE = 0.1;
+/* Of |M_i|^2: rounding cannot tell a smaller compliance from none, and soft rows may conflict. */
+static const double LEAST_GIVE = 1e-12;
 /* QPs for which one factorisation may serve: the error off the step is not seen. */
 static const double SHELF_LIFE = 100;
-/* Changes of the working set, for each row. A cold start needs about one. */
-static const long PATIENCE = 5;
+/* Changes of the working set, for each row. A cold start mostly needs under one. */
+static const long PATIENCE = 20;
 
 /* The Cholesky factor of the working set is packed by rows. */
 static inline double *factor_row(const Qp *q, long i) { return q->cholesky + i * (i + 1) / 2; }
@@ -31,7 +33,7 @@ static inline double limit(const Qp *q, long row) {
 
 /* How far a row of the working set is from where its force should hold it. */
 static inline double excess(const Qp *q, long row) {
-    return q->rows[row] - limit(q, row) - q->compliance[row] * q->force[row];
+    return q->rows[row] - limit(q, row) - q->give[row] * q->force[row];
 }
 
 /* Put `row` at the end of the m rows of the working set. Returns the share of it that is new. */
@@ -43,6 +45,8 @@ static double join(const Qp *q, long m, long row) {
         q->unit[row] = 1;
         backward(q, last, q->unit, 0, M);
         q->unit[row] = 0;
+        const double least = q->compliance[row] > 0 ? LEAST_GIVE * dot(length, M, M) : 0;
+        q->give[row] = q->compliance[row] < least ? least : q->compliance[row];
     }
     for (long i = 0; i < m; i++) {
         const long other = q->working[i], both = q->length[other] < length ? q->length[other] : length;
@@ -50,7 +54,7 @@ static double join(const Qp *q, long m, long row) {
         l[i] = (dot(both, M, q->normals + other * q->n) - dot(i, l, above)) / above[i];
     }
     /* A row that depends on the others gets a tiny pivot, so that the next step drives one out. */
-    const double diagonal = dot(length, M, M) + q->compliance[row], pivot = diagonal - dot(m, l, l);
+    const double diagonal = dot(length, M, M) + q->give[row], pivot = diagonal - dot(m, l, l);
     l[m] = sqrt(pivot < SMALLEST_PIVOT * diagonal ? SMALLEST_PIVOT * diagonal : pivot);
     q->working[m] = row;
     return pivot / diagonal;
@@ -158,13 +162,13 @@ static long settle(const Qp *q, long m) {
                 chosen = row;
             }
         }
-        /* The working set comes first, until only rounding is left of its excess. */
-        if (unmet > SLACK / 10 && unmet < unmet_before / 2) {
+        /* The working set comes first, until its excess is small or only rounding is left. */
+        if (unmet > worst / 100 && unmet < unmet_before / 2) {
             unmet_before = unmet;
         } else if (chosen >= 0 && worst > 10 * unmet) {
             q->side[chosen] = q->rows[chosen] > q->room_above[chosen] ? 1 : -1;
-            q->unmet[m] = excess(q, chosen);
-            join(q, m++, chosen);
+            join(q, m, chosen);
+            q->unmet[m++] = excess(q, chosen);
             unmet_before = INFINITY;
         } else {
             return unmet < sqrt(SLACK) ? m : -1;

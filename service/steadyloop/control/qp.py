@@ -32,7 +32,7 @@ _INDICES = "move_of_step step_of_move working length"
 _NUMBERS = (
     "slopes defects slope curvature end_slope end_curvature room_below room_above compliance "
     "rows dx costates solved influence side age gains "
-    "cost_to_go product end v residual force unit unmet change normals cholesky"
+    "cost_to_go product end v residual force give unit unmet change normals cholesky"
 )
 
 
@@ -89,7 +89,7 @@ class RiccatiQp(Kernel):
             **dict.fromkeys(["cost_to_go", "product"], ne * ns),
             "end": ns,
             **dict.fromkeys(["v", "residual"], n),
-            **dict.fromkeys(["force", "unit", "unmet"], count),
+            **dict.fromkeys(["force", "give", "unit", "unmet"], count),
             "change": 2 * count,
             # Only the parts that binding rows touch take up memory.
             "normals": count * n,

@@ -94,15 +94,24 @@ class Ladder:
         self._tracked: Mapping[int, float] = {}
 
     def configure(self, settings: Mapping[str, float]) -> None:
-        self._settings = settings
+        before, self._settings = self._settings, settings
+        self._hopeful_is_set = False
+        self._steering.outdate()
+        if self._nmpc and not self._coaxing.active and self._only_setpoints_differ(before):
+            self._cost = self._planned = replace(self._cost, setpoint=self._setpoint())
+            self._nmpc.follow(self._cost.setpoint)
+            return
         self.limits = self._limits()
         for tag, loop in self._loops.items():
             loop.retune(self._gains(tag))
         self._cost = self._planned = self._objective()
         if self._nmpc:
             self._nmpc.configure(self._cost, self.limits)
-        self._hopeful_is_set = False
-        self._steering.outdate()
+
+    def _only_setpoints_differ(self, before: Mapping[str, float]) -> bool:
+        """The commonest change is in the slowest scans, so it takes a short way."""
+        changed = {key for key, value in self._settings.items() if before.get(key) != value}
+        return bool(changed) and changed <= self._middles.keys() and self._planned is self._cost
 
     def propose(
         self,
@@ -277,10 +286,12 @@ class Ladder:
     def _limits(self) -> InputLimits:
         return InputLimits(*map(self._per_input, ("MV.{}.Low", "MV.{}.High", "MV.{}.MaxMove")))
 
+    def _setpoint(self) -> Array:
+        return np.array([self._settings.get(key, middle) for key, middle in self._middles.items()])
+
     def _objective(self) -> Objective:
         kept = np.array([tag not in self._dropped for tag in self._spec.config.controlled])
-        get = self._settings.get
-        setpoint = np.array([get(key, middle) for key, middle in self._middles.items()])
+        setpoint = self._setpoint()
         if self._config.type != "nmpc":
             return self._steering.loop_objective(setpoint, kept)
         low, high = self._per_controlled("CV.{}.Low"), self._per_controlled("CV.{}.High")

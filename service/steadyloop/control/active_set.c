@@ -5,7 +5,8 @@
  * where M_i is the slope of row i against v, and is found only for a row that comes to bind. The
  * forces of the working set solve (M M' + diag(compliance)) force = the rows' excess at v = -g.
  * A soft row's compliance is 1 / (2 weight), so it needs no slack. The most violated row joins
- * the set, and a row leaves when its force would change sign. It starts from the last QP's set.
+ * the set, and a row leaves when its force would change sign. It starts from the last QP's set:
+ * `side` is 1 for a row that is held at its high limit, -1 at its low one, and 0 if it is free.
  */
 
 /* Of a span: a smaller violation is none. */
@@ -40,8 +41,8 @@ static inline double excess(const Qp *q, long row) {
 static double join(const Qp *q, long m, long row) {
     const long last = last_step(q, row), length = (q->move_of_step[last] + 1) * nu;
     double *M = q->normals + row * q->n, *l = factor_row(q, m);
-    if (!q->length[row]) { /* later moves cannot change it */
-        q->length[row] = length;
+    if (!q->length[row]) {
+        q->length[row] = length; /* later moves cannot change it */
         q->unit[row] = 1;
         backward(q, last, q->unit, 0, M);
         q->unit[row] = 0;
@@ -49,7 +50,8 @@ static double join(const Qp *q, long m, long row) {
         q->give[row] = q->compliance[row] < least ? least : q->compliance[row];
     }
     for (long i = 0; i < m; i++) {
-        const long other = q->working[i], both = q->length[other] < length ? q->length[other] : length;
+        const long other = q->working[i];
+        const long both = q->length[other] < length ? q->length[other] : length;
         const double *above = factor_row(q, i);
         l[i] = (dot(both, M, q->normals + other * q->n) - dot(i, l, above)) / above[i];
     }

@@ -8,7 +8,8 @@
  * and `backward` is its transpose. Both run with the loop closed by K, so an unstable plant does
  * no harm. With an earlier K and R they are still exact, and the Hessian is nearly the identity.
  *
- * qp.py puts `Qp`, a structure of its sizes and arrays, before this file, and active_set.c after.
+ * Before this file qp.py puts the sizes, the Jacobian's pattern and `Qp`, a structure of its
+ * arrays. There are n = nu * moves unknowns. After it comes active_set.c.
  */
 
 #include <math.h>
@@ -37,24 +38,31 @@ static inline int starts_move(const Qp *q, long k) {
     return k == 0 || q->move_of_step[k] != q->move_of_step[k - 1];
 }
 
-/* Step k's Jacobian, [dx, dz] -> [dx', dz, dy], is stored by compressed columns. */
+/* Step k's Jacobian, [dx, dz] -> [dx', dz, dy], is stored by compressed columns. Its pattern is
+ * also given by rows. */
 static inline const double *jacobian(const Qp *q, long k) {
     return q->slopes + k * column_start[ns];
 }
 
-#define SPARSE_PRODUCT(count, start, term)                            \
-    UNROLLED for (long i = 0; i < count; i++) {                       \
-        double sum = -0.0; /* to which adding costs nothing */        \
-        UNROLLED for (long p = start[i]; p < start[i + 1]; p++) sum += term; \
-        out[i] = sum;                                                 \
+/* For a small model both products are written out, so one copy of each keeps compiling quick. */
+__attribute__((noinline))
+static void apply(const double *J, const double *s, double *restrict out) {
+    UNROLLED for (long r = 0; r < ns + ny; r++) {
+        double sum = -0.0; /* unlike 0.0, the compiler may drop it */
+        UNROLLED for (long p = row_start[r]; p < row_start[r + 1]; p++)
+            sum += J[entry_by_row[p]] * s[column_by_row[p]];
+        out[r] = sum;
     }
-
-__attribute__((noinline)) static void apply(const double *J, const double *s, double *restrict out) {
-    SPARSE_PRODUCT(ns + ny, row_start, J[entry_by_row[p]] * s[column_by_row[p]])
 }
 
-__attribute__((noinline)) static void apply_transpose(const double *J, const double *e, double *restrict out) {
-    SPARSE_PRODUCT(ns, column_start, J[p] * e[row_of_entry[p]])
+__attribute__((noinline))
+static void apply_transpose(const double *J, const double *e, double *restrict out) {
+    UNROLLED for (long c = 0; c < ns; c++) {
+        double sum = -0.0;
+        UNROLLED for (long p = column_start[c]; p < column_start[c + 1]; p++)
+            sum += J[p] * e[row_of_entry[p]];
+        out[c] = sum;
+    }
 }
 
 /* P = J' diag(P, the outputs' curvature) J. */
@@ -71,7 +79,8 @@ static void step_back(const Qp *q, long k, double *restrict P) {
     }
     clear(P, ns * ns);
     for (long c = 0; c < ns; c++) {
-        for (long p = start[c]; p < start[c + 1]; p++) add(c + 1, J[p], PJ + row[p] * ns, P + c * ns);
+        for (long p = start[c]; p < start[c + 1]; p++)
+            add(c + 1, J[p], PJ + row[p] * ns, P + c * ns);
         for (long r = 0; r < c; r++) P[r * ns + c] = P[c * ns + r];
     }
 }

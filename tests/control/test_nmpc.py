@@ -6,6 +6,11 @@ import pytest
 from steadyloop.control.horizon import Horizon
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective
+from steadyloop.control.qp import RiccatiQp
+from steadyloop.estimation.observer import Estimate
+from steadyloop.scan.accommodation import Picture
+from steadyloop.scan.ladder import Ladder
+from steadyloop.scan.settings import Settings
 from support.ipopt import solve_with_ipopt
 from support.units import Run, event, scenario, unit
 
@@ -177,6 +182,27 @@ def test_a_pump_leaves_its_limit_as_soon_as_the_cost_lets_go_of_it():
         if len(pumps) % 4 == 0:
             assert problem.error_of(plan) < 2e-3
     assert pumps[1] == pytest.approx(3.5) and pumps[-1] < 3.4
+
+
+def test_an_unstable_mode_may_grow_beyond_all_precision_over_the_horizon():
+    problem = Problem("pendulum", [0, 1], Horizon(160, 160), [0, 0, 0.3, 0], move_weight=0.001)
+    controller = problem.controller()
+    if not isinstance(controller._qp, RiccatiQp):
+        pytest.skip("there is no C compiler")
+    assert problem.error_of(problem.solve(controller)) < 5e-3  # the growth is 2e15
+
+
+@pytest.mark.parametrize("more", [{}, {"MV.v1.High": 3.5}, {"Tuning.H2_weight": 9.0}])
+def test_a_new_setpoint_counts_alone_or_with_another_setting(more):
+    spec = unit("quadtank")
+    settings, x, w = Settings(spec).values, spec.process.x_nominal, spec.process.w_nominal
+    changed = {**settings, "CV.H1.Setpoint": 12.9, **more}
+    running, new = Ladder(spec, settings), Ladder(spec, changed)
+    running.configure(changed)
+    ours, expected = (
+        ladder.propose(Picture(Estimate(x, w, x), x, {}), w[:2]).plan for ladder in (running, new)
+    )
+    assert np.array_equal(ours.inputs, expected.inputs)
 
 
 def test_the_iteration_cap_holds():

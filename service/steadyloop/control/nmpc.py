@@ -84,7 +84,7 @@ class Nmpc:
             self._code = like._code
         else:
             kernels = NmpcKernels(process, controlled, horizon)
-            self._code = kernels.pattern, compile_functions(*kernels.functions)
+            self._code = kernels.pattern, compile_functions(*kernels.functions, exact=False)
         pattern, (weigh, pose, linearise, advance) = self._code
         nu, ns = len(self._span), pattern.size2()
         own = {

@@ -34,13 +34,18 @@ _INLINE = """#include <math.h>
 #define fmin(x, y) ((x) < (y) || (y) != (y) ? (x) : (y))
 """
 _HELPER = re.compile(r"^casadi_real casadi_(sq|sign|fabs|fmin|fmax)\(", re.MULTILINE)
+# A Jacobian divides many times by the same few values. Multiplying instead saves up to a third.
+_INEXACT_FLAGS = ("-freciprocal-math", "-ftree-vectorize")
 _LOOP_FLAGS = ("-O3",)  # for the few loops that are written by hand
 
 _Loaded = TypeVar("_Loaded")
 
 
-def compile_functions(*functions: ca.Function) -> tuple[ca.Function, ...]:
-    """Return compiled equivalents of `functions`, or the functions themselves if that fails."""
+def compile_functions(*functions: ca.Function, exact: bool = True) -> tuple[ca.Function, ...]:
+    """Return compiled equivalents of `functions`, or the functions themselves if that fails.
+
+    Unless they are to be `exact`, they may round differently from the interpreted ones.
+    """
 
     def source() -> str:
         generator = ca.CodeGenerator("steadyloop")
@@ -51,7 +56,8 @@ def compile_functions(*functions: ca.Function) -> tuple[ca.Function, ...]:
     def load(library: str) -> tuple[ca.Function, ...]:
         return tuple(ca.external(function.name(), library) for function in functions)
 
-    return _compile(functions[0].name(), source, _FLAGS, load) or functions
+    flags = _FLAGS if exact else (*_FLAGS, *_INEXACT_FLAGS)
+    return _compile(functions[0].name(), source, flags, load) or functions
 
 
 def compile_library(name: str, source: str) -> ctypes.CDLL | None:

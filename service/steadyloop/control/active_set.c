@@ -14,8 +14,6 @@ static const double SLACK = 1e-9;
 /* An earlier factorisation serves while its error along the step is within this share. Once
  * corrected, the step is then right to 1%, which is about what Gauss-Newton itself achieves. */
 static const double STALE = 0.1;
-/* Of |M_i|^2: rounding cannot tell a smaller compliance from none, and soft rows may conflict. */
-static const double LEAST_GIVE = 1e-12;
 /* QPs for which one factorisation may serve: the error off the step is not seen. */
 static const double SHELF_LIFE = 100;
 /* Changes of the working set, for each row. A cold start mostly needs under one. */
@@ -34,7 +32,7 @@ static inline double limit(const Qp *q, long row) {
 
 /* How far a row of the working set is from where its force should hold it. */
 static inline double excess(const Qp *q, long row) {
-    return q->rows[row] - limit(q, row) - q->give[row] * q->force[row];
+    return q->rows[row] - limit(q, row) - q->compliance[row] * q->force[row];
 }
 
 /* Put `row` at the end of the m rows of the working set. Returns the share of it that is new. */
@@ -46,8 +44,6 @@ static double join(const Qp *q, long m, long row) {
         q->unit[row] = 1;
         backward(q, last, q->unit, 0, M);
         q->unit[row] = 0;
-        const double least = q->compliance[row] > 0 ? LEAST_GIVE * dot(length, M, M) : 0;
-        q->give[row] = q->compliance[row] < least ? least : q->compliance[row];
     }
     for (long i = 0; i < m; i++) {
         const long other = q->working[i];
@@ -56,7 +52,7 @@ static double join(const Qp *q, long m, long row) {
         l[i] = (dot(both, M, q->normals + other * q->n) - dot(i, l, above)) / above[i];
     }
     /* A row that depends on the others gets a tiny pivot, so that the next step drives one out. */
-    const double diagonal = dot(length, M, M) + q->give[row], pivot = diagonal - dot(m, l, l);
+    const double diagonal = dot(length, M, M) + q->compliance[row], pivot = diagonal - dot(m, l, l);
     l[m] = sqrt(pivot < SMALLEST_PIVOT * diagonal ? SMALLEST_PIVOT * diagonal : pivot);
     q->working[m] = row;
     return pivot / diagonal;

@@ -8,7 +8,8 @@ A row's room is a hard limit where its compliance is zero, and none where that i
 answer is `rows`, `dx` and the defects' multipliers `costates`, if `solved`.
 
 riccati.c and active_set.c solve it in a time that is linear in the horizon, plus that of a dense
-system in the rows that bind. With no C compiler, dense_qp.py stands in.
+system in the rows that bind. They may fail where limits conflict and their weights are over about
+1e12 times the least curvature. With no C compiler, dense_qp.py stands in.
 """
 
 import ctypes
@@ -32,7 +33,7 @@ _INDICES = "move_of_step step_of_move working length"
 _NUMBERS = (
     "slopes defects slope curvature end_slope end_curvature room_below room_above compliance "
     "rows dx costates solved influence side age gains "
-    "cost_to_go product end v residual force give unit unmet change normals cholesky"
+    "cost_to_go product end v residual force unit unmet change normals cholesky"
 )
 
 
@@ -89,7 +90,7 @@ class RiccatiQp(Kernel):
             **dict.fromkeys(["cost_to_go", "product"], ne * ns),
             "end": ns,
             **dict.fromkeys(["v", "residual"], n),
-            **dict.fromkeys(["force", "give", "unit", "unmet"], count),
+            **dict.fromkeys(["force", "unit", "unmet"], count),
             "change": 2 * count,
             # Only the parts that binding rows touch take up memory.
             "normals": count * n,

@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,9 @@ from steadyloop.config.spec import UnitSpec, load_unit
 from steadyloop.model.arrays import Array
 from steadyloop.scan.types import ScanInputs
 from steadyloop.scan.unit import Unit
+from steadyloop.studies.simulate import Simulation
 from steadyloop_sim.plant import Plant
-from steadyloop_sim.scenario import Scenario
+from steadyloop_sim.scenario import Event, Scenario
 from tables import short, table
 
 PLANTS = Path(__file__).parents[1] / "tests" / "plants"
@@ -102,6 +104,72 @@ def timing() -> None:
     table(f"Medians of the first {_TIMED} scans", columns, rows())
 
 
+class Case(NamedTuple):
+    """A plant whose setpoint `steps` (at_s, tag, value) take `tag` to its `high` limit.
+
+    `errors` are the shares by which parameters may be off. Each corner of them is run.
+    """
+
+    unit: str | Path
+    tag: str
+    high: float
+    errors: dict[str, float]
+    duration_s: float
+    steps: list[tuple[float, str, float]]
+
+
+_OTHERS = [
+    Case(
+        PLANTS / "vandevusse",
+        *("T", 140, {"E_side": 0.05, "k_main": 0.1}),
+        *(4500, [(600, "B", 1.3), (2700, "B", 0.6)]),
+    ),
+    Case("cstr-jacketed", "T", 603, {"UA": 0.15, "k0": 0.15}, 2700, [(450, "T", 603)]),
+    Case(
+        PLANTS / "woodberry",
+        *("xD", 96.5, {"xD_R_gain": 0.2, "xD_S_gain": 0.2}),
+        *(15_000, [(1200, "xD", 96.5), (8400, "xB", 4)]),
+    ),
+]
+
+
+def _ride(case: Case, who: str, signs: tuple[int, ...], seed: int) -> tuple[Array, float]:
+    """The distances beyond the limit, and the mean square of the setpoints' errors over span."""
+    settings = [f"controller.robust={who == _ROBUST}".lower()]
+    settings += [f"controlled.{case.tag}.high={case.high}"]
+    nominal = load_unit(case.unit).parameters
+    for (name, share), sign in zip(case.errors.items(), signs, strict=True):
+        settings.append(f"uncertain.{name}.spread={abs(nominal[name]) * share / 3**0.5}")
+        settings.append(f"simulator.mismatch.{name}={sign * share}")
+    spec = load_unit(case.unit, settings)
+    events = [Event(at_s=t, kind="setpoint", target=tag, value=v) for t, tag, v in case.steps]
+    steps = list(Simulation(spec, Scenario(duration_s=case.duration_s, event=events), seed))
+    errors = [
+        (step.truth[tag] - step.outputs.setpoint(tag)) / spec.tags[tag].span
+        for step, tag in product(steps, spec.setpoints)
+    ]
+    beyond = np.array([step.truth[case.tag] for step in steps]) - case.high
+    return beyond, float(np.mean(np.square(errors)))
+
+
+def others(seeds: int) -> None:
+    def rows() -> Iterator[list[str]]:
+        for case, who in product(_OTHERS, (_NOMINAL, _ROBUST)):
+            corners = product([1, -1], repeat=len(case.errors))
+            runs = [_ride(case, who, *each) for each in product(corners, range(seeds))]
+            beyond = np.concatenate([distances for distances, _ in runs])
+            yield [
+                Path(case.unit).name if who == _NOMINAL else "",
+                who,
+                f"{np.count_nonzero(beyond > 0)} of {len(beyond)}",
+                f"{beyond.max():+.2f}",
+                short(100 * np.mean([cost for _, cost in runs]) ** 0.5),
+            ]
+
+    columns = "Plant", "Controller", "Scans beyond", "Furthest", "RMS error (% of span)"
+    table("Plants that ride a limit, at all corners", columns, rows())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["batch", "timing", "others"])
@@ -117,6 +185,8 @@ def main() -> None:
         batch(options.seeds, not options.no_peer)
     elif options.part == "timing":
         timing()
+    else:
+        others(options.seeds)
 
 
 if __name__ == "__main__":

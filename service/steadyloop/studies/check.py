@@ -15,6 +15,7 @@ from steadyloop.scan.operating_point import is_batch
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.unit import Unit
 from steadyloop.studies.check_faults import check_faults
+from steadyloop.studies.check_limits import check_limits
 from steadyloop.studies.remarks import Remark
 
 _AT_REST = 1e-6  # of a state's scale, a sample
@@ -47,6 +48,7 @@ def check_model(spec: UnitSpec) -> list[Remark]:
         *first,
         *_dynamics(spec, np.linalg.eigvals(A)),
         _observability(spec, A, C),
+        *check_limits(spec),
         *check_faults(spec),
     ]
 

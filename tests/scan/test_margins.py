@@ -15,6 +15,8 @@ from steadyloop.scan.settings import REQUESTED_MODE
 from steadyloop.scan.snapshot import Outlook, Snapshot, Totals
 from steadyloop.scan.types import Mode
 from steadyloop.scan.unit import Unit
+from steadyloop.studies.check_limits import check_limits
+from steadyloop.studies.step_trial import StepTrial
 from steadyloop.studies.trace import trace_file
 from steadyloop.web.metrics import UnitCollector
 from support.loop import Loop
@@ -94,6 +96,17 @@ def test_with_the_option_off_a_declaration_changes_nothing():
 def test_the_option_is_refused_where_it_can_do_nothing(name, words):
     with pytest.raises(InputError, match=f"controller.robust.*{words}"):
         unit(name, "controller.robust=true")
+
+
+def test_check_leads_to_the_option_and_does_not_hold_a_margin_against_the_loop():
+    [remark] = check_limits(unit("heater", NOMINAL))
+    assert "controller.robust = true" in remark.text
+    assert not StepTrial(unit("heater", "measurements.T.noise=0.5")).run({}).failure
+
+
+def test_a_table_declares_its_own_uncertainty():
+    pair = "model.pairs.xD.R.uncertainty.gain=2"
+    assert [*unit("woodberry", pair, "controller.robust=true").robust_to] == ["xD_R_gain"]
 
 
 def test_a_checkpoint_replays_exactly_also_past_an_abandoned_solve():

@@ -13,7 +13,12 @@ def check_limits(spec: UnitSpec) -> Iterator[Remark]:
         return
     tags = ", ".join(limited)
     if spec.robust_to:
-        text = f"those of {tags} have margins, for noise and for {', '.join(spec.robust_to)}"
+        spreads = ", ".join(
+            f"{name} {entry.spread:.3g}" + (f" ({entry.spread / abs(value):.2%})" if value else "")
+            for name, entry in spec.robust_to.items()
+            for value in [spec.parameters[name]]
+        )
+        text = f"those of {tags} have margins, for noise and these standard deviations: {spreads}"
         yield Remark("limits", "ok", text)
     else:
         declare = "" if config.uncertain else "list the doubtful parameters under [uncertain] and "

@@ -181,6 +181,8 @@ def _plain(spec: UnitSpec) -> UnitSpec:
         "disturbances": {t: d.model_copy(update=noiseless) for t, d in config.disturbances.items()},
         "diagnosis": Diagnosis(),
         "accommodation": {},
+        # A setpoint that gives way to a limit's margin has not failed to settle.
+        "controller": config.controller.model_copy(update={"robust_sigmas": 0.0}),
         "controlled": {t: cv.model_copy(update=at_once) for t, cv in config.controlled.items()},
     }
     plain = replace(spec, config=config.model_copy(update=changes))

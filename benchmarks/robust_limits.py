@@ -1,6 +1,6 @@
 """The figures of docs/robust.md: limits under uncertainty, beside nominal NMPC and do-mpc.
 
-`batch` runs the batch reactor to its end, which takes do-mpc about 20 minutes. `timing` times the
+`batch` runs the batch reactor to its end, which takes do-mpc about 15 minutes. `timing` times the
 first scans alone. `others` runs plants that ride a limit. Times are CPU times.
 """
 

@@ -157,7 +157,7 @@ async def test_each_margin_is_a_node_a_metric_and_a_column(tmp_path):
 @pytest.mark.soak
 @pytest.mark.parametrize(
     ("errors", "most_scans"),  # those of do-mpc's multi-stage controller
-    zip(product([0.3, -0.3], repeat=2), [147, 194, 103, 999], strict=True),
+    zip(product([0.3, -0.3], repeat=2), [147, 194, 103, 210], strict=True),
 )
 def test_the_batch_reactor_keeps_its_limits_at_each_corner(errors, most_scans):
     mismatch = "simulator.mismatch={{ dH = {}, k0 = {} }}".format(*errors)

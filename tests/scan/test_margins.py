@@ -1,7 +1,6 @@
 """With `controller.robust`, the true plant stays inside its limits."""
 
 import csv
-from itertools import product
 
 import numpy as np
 import pytest
@@ -157,7 +156,7 @@ async def test_each_margin_is_a_node_a_metric_and_a_column(tmp_path):
 @pytest.mark.soak
 @pytest.mark.parametrize(
     ("errors", "most_scans"),  # those of do-mpc's multi-stage controller
-    zip(product([0.3, -0.3], repeat=2), [147, 194, 103, 210], strict=True),
+    [((0.3, 0.3), 147), ((0.3, -0.3), 194), ((-0.3, 0.3), 103), ((-0.3, -0.3), 210)],
 )
 def test_the_batch_reactor_keeps_its_limits_at_each_corner(errors, most_scans):
     mismatch = "simulator.mismatch={{ dH = {}, k0 = {} }}".format(*errors)

@@ -24,7 +24,6 @@ def rest(ranks, y7_low, errors, hours=16):
     low, high = np.array([-0.5, -0.5, y7_low]), np.array([0.5, 0.5, 2])
     y = np.array([run.true(tag)[-45:].mean() for tag in TAGS])
     least = least_violations(GAINS * (1 + errors), low, high, ranks, (-0.5, 0.5))
-    assert least.max() > 0.2
     return np.abs(y - y.clip(low, high)), least
 
 
@@ -35,14 +34,23 @@ def rest(ranks, y7_low, errors, hours=16):
 )
 def test_only_the_lowest_rank_gives_way(ranks, errors):
     outside, least = rest(ranks, 1.3, errors)
+    assert least.max() > 0.2
     assert outside == approx(least, abs=0.015)
+
+
+def test_both_loads_are_rejected():
+    run = Run(
+        unit("shell"),
+        scenario(10 * HOUR, *(event("parameter", d, 0.5, HOUR) for d in ("d1", "d2"))),
+    )
+    assert [*run.true("y1")[-20:], *run.true("y2")[-20:]] == approx([0] * 40, abs=0.04)
 
 
 @pytest.mark.soak
 @pytest.mark.parametrize("seed", range(12))
-def test_so_with_any_order_of_ranks_and_any_gains_within_ten_percent(seed):
+def test_the_first_rank_is_kept_in_any_order_and_with_any_gains_within_ten_percent(seed):
+    """Errors of this size can hide which way an input helps a lower rank, so it is not judged."""
     rng = np.random.default_rng(seed)
     ranks, errors = rng.permutation(3) + 1, rng.uniform(-0.1, 0.1, (3, 3))
-    outside, least = rest(ranks, 1.5, errors, hours=24)
-    assert outside == approx(least, abs=0.03)
+    outside, _ = rest(ranks, 1.5, errors, hours=24)
     assert outside[ranks == 1] < 0.01

@@ -15,6 +15,10 @@ import numpy as np
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
 
+# Less lets the error pass for a wrong gain, and more hides a real load from the estimator. Measured
+# on the Shell fractionator, whose lines have three or four states.
+_DOWNSTREAM_SHARE = 0.3
+
 
 class DelayError:
     def __init__(self, process: Process) -> None:
@@ -28,3 +32,17 @@ class DelayError:
         """To that of a state which has been predicted over one sample, from `before`."""
         squares = np.square([x[self._last] - x[self._first] for x in (before, after)]).sum((0, 1))
         covariance[: self._nx, : self._nx] += (self._directions * squares) @ self._directions.T
+
+
+class DownstreamError(DelayError):
+    """For the controller's estimator: noise only in the states that the lines feed.
+
+    Noise in a line lets a filter move its coefficients, which raises the noise. A large load then
+    passes for the line's error, and is never rejected.
+    """
+
+    def __init__(self, process: Process) -> None:
+        super().__init__(process)
+        inside = [process.states.index(x) for line in process.model.lines for x in line.states]
+        self._directions = _DOWNSTREAM_SHARE * self._directions
+        self._directions[inside] = 0.0

@@ -42,11 +42,16 @@ def state_noise(process: Process, stated: Mapping[str, float]) -> Array:
 class Tracker:
     """Estimates the states, and the unknowns of `system`."""
 
-    def __init__(self, system: System, choice: FilterChoice) -> None:
+    def __init__(
+        self,
+        system: System,
+        choice: FilterChoice,
+        delay_error: type[DelayError] | None = DelayError,
+    ) -> None:
         self.system, process = system, system.process
         self._process, self._nx = process, len(process.states)
         self._own = np.diag_indices(self._nx)
-        self._delay_error = DelayError(process) if process.model.lines else None
+        self._delay_error = delay_error(process) if delay_error and process.model.lines else None
         self._ekf = Ekf(system)
         self.filter: Estimator = self._ekf
         if choice.kind == "ukf":

@@ -132,3 +132,10 @@ def test_simulate_reports_the_time_and_distance_outside_each_limit(tmp_path):
 def test_a_wrong_entry_is_refused_with_its_mend(entry, says):
     with pytest.raises(InputError, match=says):
         unit("quadtank", f"controlled.H1={{{entry}}}")
+
+
+def test_a_scenario_can_move_both_limits_past_each_other():
+    moves = event("low_limit", "v1", 4, 5, until_s=10), event("high_limit", "v1", 5, 5, until_s=10)
+    spec = unit("quadtank", QUIET, "controller.type=pid", "inputs.v1.high=3.5")
+    settings = [step.outputs.settings for step in Run(spec, scenario(15, *moves)).steps]
+    assert [(s["MV.v1.Low"], s["MV.v1.High"]) for s in settings] == [(0.5, 3.5), (4, 5), (0.5, 3.5)]

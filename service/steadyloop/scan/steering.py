@@ -23,7 +23,7 @@ from steadyloop.model.arrays import Array
 from steadyloop.scan.operating_point import controlled_sensors
 from steadyloop.scan.types import Heading
 
-_SHOWN_EVERY = 10  # scans; it then adds about 5% to the tank's
+_SHOWN_EVERY = 10  # scans; it then adds under a tenth to the tank's mean scan
 _SHOWN_STEPS = 5  # in a scan; nearly every search that starts from the last target needs fewer
 
 

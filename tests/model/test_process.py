@@ -17,6 +17,13 @@ def test_the_cheapest_integrator_that_will_do_is_chosen():
     assert unit("quadtank", "sample_time_s=30").process.scheme.substeps > 1
 
 
+def test_many_explicit_steps_are_taken_only_where_the_stiffness_is_steady():
+    delayed = unit("pipe", "sample_time_s=80").process.scheme
+    assert delayed.method == "rk4"
+    assert delayed.substeps > 4
+    assert unit("reactor").process.scheme.method == "rosenbrock"
+
+
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_step_agrees_with_scipy(name):
     process = unit(name).process

@@ -23,6 +23,10 @@ _METHODS = {"rk4": runge_kutta, "rosenbrock": rosenbrock}
 _PATH_SAMPLES = 30
 _TOLERANCE = 2e-4  # of a state's scale, in one sample
 _RK4_STABLE = 2.5
+_FEW = 4  # substeps; a model that needs more is stiff
+_SURELY_STABLE = 2.78 / 1.5  # the exact limit, with room for errors in the parameters
+_STEADY_STIFFNESS = 2.0  # the most over the median; beyond this it may be far more elsewhere
+_COST = {"rk4": 1, "rosenbrock": 3}  # of a substep with its slopes, to compile and to run
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,14 @@ class Scheme:
 
 
 _CHEAPEST_FIRST = (
-    *(Scheme("rk4", n) for n in (1, 2, 3, 4)),
-    *(Scheme("rosenbrock", n) for n in (1, 2, 4, 8, 16, 32)),
+    *(Scheme("rk4", n) for n in range(1, _FEW + 1)),
+    *sorted(
+        [
+            *(Scheme("rk4", n) for n in (6, 8, 12, 16, 24, 32)),
+            *(Scheme("rosenbrock", n) for n in (1, 2, 4, 8, 16, 32)),
+        ],
+        key=lambda scheme: _COST[scheme.method] * scheme.substeps,
+    ),
 )
 
 
@@ -61,11 +71,11 @@ def choose_scheme(
         return candidates[-1]
     slope = rates.factory("slope", rates.name_in(), [f"jac:{rates.name_out(0)}:{rates.name_in(0)}"])
     slopes = np.nan_to_num([slope(*point).full() for point in zip(x, w, strict=True)])
-    stiffness = sample_time_s * np.abs(np.linalg.eigvals(slopes)).max()
+    stiffness = sample_time_s * np.abs(np.linalg.eigvals(slopes)).max(axis=1)
 
     errors = {}
     for scheme in candidates:
-        if scheme.method == "rk4" and stiffness / scheme.substeps > _RK4_STABLE:
+        if scheme.method == "rk4" and not _rk4_holds(stiffness, scheme.substeps, method == "rk4"):
             continue
         substep = scheme.substep(rates, sample_time_s).map(len(x))
         end = ca.DM(x.T)
@@ -84,6 +94,15 @@ def choose_scheme(
         substeps=best.substeps,
     )
     return best
+
+
+def _rk4_holds(stiffness: Array, substeps: int, asked_for: bool) -> bool:
+    """Unlike Rosenbrock's method it can blow up, so on a stiff model it must be surely stable."""
+    most = float(stiffness.max())
+    if asked_for or substeps <= _FEW:
+        return most / substeps <= _RK4_STABLE
+    steady = most <= _STEADY_STIFFNESS * float(np.median(stiffness))
+    return steady and most / substeps <= _SURELY_STABLE
 
 
 def _probes(

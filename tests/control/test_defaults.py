@@ -115,3 +115,10 @@ def test_a_setpoint_behind_a_ridge_is_found_by_exploring(kind, reached):
     for _ in range(25):
         target = finder.find(x, w, w[process.inputs], objective, limits)
     assert (abs(target.y[0] - 0.85) < 0.005) == reached
+
+
+def test_a_gain_that_cannot_be_a_load_stays_within_three_uncertainties():
+    spec = unit("woodberry")
+    learned = Learned.of(spec, ["xD_R_gain", "F"])
+    belief = learned.bounded(Belief(np.array([9.0, 1.0]), np.eye(2)), spec.process.w_nominal)
+    assert belief.mean == pytest.approx([0.15 * 12.8, 1.0])

@@ -21,24 +21,26 @@ from typing import Self
 import numpy as np
 
 from steadyloop.config.spec import UnitSpec
+from steadyloop.estimation.disturbance_states import peak_responses
 from steadyloop.estimation.interface import Belief
 from steadyloop.model.arrays import Array
 
 _RESPONSES = 10  # a parameter walks by its spread over this many response times, each sample
 _FACTOR = 2.0  # a parameter may halve or double, or less where the equations amplify it
+_LOOK, _FELT = 100, 0.1  # samples, and the share of the noise that an effect must reach in them
 _SPREADS = 3.0  # or go this far, if that is further
 
 
 @dataclass(frozen=True)
 class Learned:
-    """The last unknowns of a belief: each one's slot in w, its prior's sd, and its steepness.
+    """The last unknowns of a belief: each one's slot in w, its prior's sd, and its bounds' factor.
 
     `starts` are the errors at a start: for a robust controller, those of the declared means.
     """
 
     slots: list[int]
     spreads: Array
-    steepness: Array
+    factors: Array
     starts: Array
 
     @classmethod
@@ -49,7 +51,7 @@ class Learned:
         return cls(
             [spec.process.slot[name] for name in names],
             np.array([spreads[name] for name in names]),
-            np.array([spec.steepness[name] for name in names]),
+            np.array([_factor(spec, name) for name in names]),
             np.array([means[name] - spec.parameters[name] for name in names]),
         )
 
@@ -68,7 +70,7 @@ class Learned:
 
         The other unknowns move with them, so that the readings are still explained.
         """
-        values, factor = w[self.slots], _FACTOR ** (1 / self.steepness)
+        values, factor = w[self.slots], self.factors
         ends = values / factor - values, values * factor - values
         low = np.minimum(np.minimum(*ends), self.starts - _SPREADS * self.spreads)
         high = np.maximum(np.maximum(*ends), self.starts + _SPREADS * self.spreads)
@@ -82,6 +84,18 @@ class Learned:
             pull = np.linalg.lstsq(P[np.ix_(at, at)] / np.outer(sd, sd), excess / sd)[0]
             mean = mean - P[:, at] @ (pull / sd)
         return replace(belief, mean=mean) if held.any() else belief
+
+
+def _factor(spec: UnitSpec, name: str) -> float:
+    """One that does nothing at the nominal point, such as a table's gain, cannot be a load.
+
+    It would take the blame for one all the same, so it stays within its spreads.
+    """
+    process = spec.process
+    step = spec.uncertainties[name] * process.direction(process.slot[name])
+    effect = peak_responses(process, step[:, None], _LOOK)[1][:, 0]
+    is_felt = (np.abs(effect) > _FELT * process.noise).any()
+    return float(_FACTOR ** (1 / spec.steepness[name])) if is_felt else 1.0
 
 
 def faded(belief: Belief, fade: Array) -> Belief:

@@ -71,6 +71,8 @@ def check_loop(spec: UnitSpec) -> list[Remark]:
     else:
         setpoint, load = (f"{s:g} s" if s else "no time" for s in right.seconds)
         text = f"it settles in {setpoint} after a setpoint step, and in {load} after a load step"
+        if not any(right.seconds):
+            text = "it comes to rest within its limits after a setpoint step and a load step"
         remarks.append(Remark("closed loop", "ok", text))
     if levels := {remark.level for remark in remarks} - {"ok"}:
         text = f"control fails even if the model is right; {_advice(spec)}"

@@ -9,6 +9,7 @@ import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -98,11 +99,12 @@ class StepTrial:
         return Outcome(seconds=tuple(seconds))
 
     def _reachable_step(self) -> Array:
-        """Neighbours go opposite ways, which is what interacting loops find hardest."""
+        """Neighbours go opposite ways, which is what interacting loops find hardest; or else one."""
         cost, span = self._cost, self._spans[: self._ny]
         step = _STEP * span * self._firm * (-1.0) ** np.cumsum(self._firm)
-        for size in [sign / 2**k for k in range(_HALVINGS) for sign in (-1, 1)]:
-            wanted: Array = cost.setpoint + size * step
+        sizes = [sign / 2**k for k in range(_HALVINGS) for sign in (-1, 1)]
+        for way, size in product([step, *np.diag(step)[self._firm]], sizes):
+            wanted: Array = cost.setpoint + size * way
             target = self._resting.at(self._spec.process.w_nominal, wanted)
             inside = (cost.low + _BAND * span < wanted) & (wanted < cost.high - _BAND * span)
             if target and (inside & (np.abs(target.y - wanted) < _STILL * span))[self._firm].all():

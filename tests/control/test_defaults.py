@@ -122,3 +122,11 @@ def test_a_gain_that_cannot_be_a_load_stays_within_three_uncertainties():
     learned = Learned.of(spec, ["xD_R_gain", "F"])
     belief = learned.bounded(Belief(np.array([9.0, 1.0]), np.eye(2)), spec.process.w_nominal)
     assert belief.mean == pytest.approx([0.15 * 12.8, 1.0])
+
+
+def test_only_what_the_data_leave_open_returns_to_the_models_values():
+    learned = Learned.of(unit("crossed", "parameters.right_pump=3.14"), ["left_pump", "right_pump"])
+    sum_is_known = learned.spreads[0] ** 2 / 2 * np.array([[1.0, -1.0], [-1.0, 1.0]])
+    after = learned.forgetting(Belief(np.array([0.5, -0.1]), sum_is_known), learned.fade(2, 5))
+    assert after.mean.sum() == pytest.approx(0.4)
+    assert 0.599 < after.mean[0] - after.mean[1] < 0.6

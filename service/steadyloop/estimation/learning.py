@@ -6,9 +6,10 @@ model's gains wrong, even in sign. So each parameter's error e is estimated too,
     e ~ N(0, spread^2)
 
 The data seldom tell all of them apart, so a random walk would let their covariance grow for ever.
-Instead it relaxes towards the prior at each sample, while the estimate stays where it is:
+Instead it relaxes towards the prior at each sample. So does the estimate, as far as the data leave
+it open, or noise would make it creep to its bounds while the plant is at rest:
 
-    P = fade^2 P + (1 - fade^2) spread^2
+    P = fade^2 P + (1 - fade^2) spread^2        z = z - (1 - fade^2) P e / spread^2
 
 A parameter may take the blame for what the model lacks, so it is kept within bounds. The
 disturbance states take up the rest, and it is they that guarantee no offset.
@@ -65,6 +66,13 @@ class Learned:
         fade[size - len(self.slots) :] = np.sqrt(1 - (_RESPONSES * response_scans) ** -2)
         return fade
 
+    def forgetting(self, belief: Belief, fade: Array) -> Belief:
+        first, P = len(belief.mean) - len(self.slots), belief.covariance
+        away = (belief.mean[first:] - self.starts) / self.spreads**2
+        mean = belief.mean - (1 - fade[-1] ** 2) * (P[:, first:] @ away)
+        cloud = None if belief.cloud is None else belief.cloud * fade
+        return Belief(mean, P * fade * fade[:, None], cloud, belief.draws)
+
     def bounded(self, belief: Belief, w: Array) -> Belief:
         """The likeliest belief whose parameters lie within their bounds around those of `w`.
 
@@ -96,8 +104,3 @@ def _factor(spec: UnitSpec, name: str) -> float:
     effect = peak_responses(process, step[:, None], _LOOK)[1][:, 0]
     is_felt = (np.abs(effect) > _FELT * process.noise).any()
     return float(_FACTOR ** (1 / spec.steepness[name])) if is_felt else 1.0
-
-
-def faded(belief: Belief, fade: Array) -> Belief:
-    cloud = None if belief.cloud is None else belief.cloud * fade
-    return Belief(belief.mean, belief.covariance * fade * fade[:, None], cloud, belief.draws)

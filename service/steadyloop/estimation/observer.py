@@ -9,7 +9,7 @@ from steadyloop.estimation.augmented import AugmentedProcess
 from steadyloop.estimation.delay_error import DownstreamError
 from steadyloop.estimation.disturbance_states import linearise, walk_sizes
 from steadyloop.estimation.interface import Belief, Innovation, Sample
-from steadyloop.estimation.learning import Learned, faded
+from steadyloop.estimation.learning import Learned
 from steadyloop.estimation.tracker import FilterChoice, Tracker
 from steadyloop.model.arrays import Array
 from steadyloop.model.process import Process
@@ -77,7 +77,8 @@ class Observer:
         if self.belief is None:
             return None
         if self._learned.slots:
-            self.belief = faded(self._learned.bounded(self.belief, sample.w_now), self._fade)
+            bounded = self._learned.bounded(self.belief, sample.w_now)
+            self.belief = self._learned.forgetting(bounded, self._fade)
         z, nx = self.belief.mean, self._nx
         y = self._system.measure(z, sample.w_now)[0]
         self._scans_astray = (

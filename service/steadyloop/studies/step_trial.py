@@ -99,7 +99,7 @@ class StepTrial:
         return Outcome(seconds=tuple(seconds))
 
     def _reachable_step(self) -> Array:
-        """Neighbours go opposite ways, which is what interacting loops find hardest; or else one."""
+        """Neighbours go opposite ways, as interacting loops find that hardest; or one goes."""
         cost, span = self._cost, self._spans[: self._ny]
         step = _STEP * span * self._firm * (-1.0) ** np.cumsum(self._firm)
         sizes = [sign / 2**k for k in range(_HALVINGS) for sign in (-1, 1)]

@@ -5,24 +5,20 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from steadyloop.config.spec import UnitSpec
-from steadyloop.control.limits import InputLimits
-from steadyloop.control.nmpc import Nmpc, Objective, Plan
+from steadyloop.control.nmpc import Plan
 from steadyloop.control.pid import Gains, Pid
-from steadyloop.control.terminal_cost import TerminalCost
+from steadyloop.estimation.observer import Estimate
 from steadyloop.model.arrays import Array
 from steadyloop.scan.accommodation import Picture
 from steadyloop.scan.coaxing import Coaxing
 from steadyloop.scan.margins import Margins
-from steadyloop.scan.operating_point import controlled_sensors
+from steadyloop.scan.objectives import Objectives
+from steadyloop.scan.planner import Planner
 from steadyloop.scan.setpoints import Setpoints
 from steadyloop.scan.steering import Aim, Steering
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Heading
-
-_BACK_OFF = 0.05  # of a controlled variable's span
 
 Runner = Callable[[Callable[[], Plan | None]], Plan | None]
 """Runs a solve and returns its result, or raises SolveLate."""
@@ -61,30 +57,23 @@ class Ladder:
         self._dropped: frozenset[str] = frozenset()
         self._sensor = {tag: i for i, tag in enumerate(spec.measurements)}
         self._input = {tag: i for i, tag in enumerate(spec.inputs)}
-        self._middles = {  # which stand in, with no weight, where there is no setpoint
-            f"CV.{tag}.Setpoint": sum(spec.tags[tag].range) / 2 for tag in spec.config.controlled
-        }
-        self.limits = self._limits()
+        self._objectives = Objectives(spec)
+        self.limits = self._objectives.limits(settings)
         self._loops = {
             tag: Pid(self._gains(tag), spec.config.sample_time_s) for tag in self._config.loops
         }
         self._coaxing = Coaxing(spec)
         self.setpoints = Setpoints(spec)
-        self._steering = Steering(
-            spec, self._config.type == "nmpc" and tuning_of(spec).horizon.terminal
-        )
-        # What is asked for, and what NMPC was last configured with in order to get it.
-        self._cost = self._planned = self._objective()
-        self._nmpc = self._build_nmpc() if self._config.type == "nmpc" else None
+        by_nmpc = self._config.type == "nmpc"
+        terminal = by_nmpc and tuning_of(spec).horizon.terminal
+        self._steering = steering = Steering(spec, terminal)
+        self._cost = cost = self._objectives.objective(settings, self._dropped, input_lost=False)
+        self._planner = Planner(spec, steering, cost, self.limits) if by_nmpc else None
         # This one plans as if no input were stuck, to find what control would like of them.
-        self._hopeful = self._build_nmpc(self._nmpc) if self._nmpc and self._coaxing.used else None
-        self._ending = self._hoped_ending = self._hoped_steering = None
-        if self._nmpc and tuning_of(spec).horizon.terminal:
-            sensors = controlled_sensors(spec)
-            self._ending = TerminalCost(self._nmpc, spec.process, sensors, spec.ranked)
-            if self._hopeful:
-                self._hoped_ending = TerminalCost(self._hopeful, spec.process, sensors, spec.ranked)
-                self._hoped_steering = Steering(spec, terminal=True)
+        self._hopeful = None
+        if by_nmpc and self._coaxing.used:
+            own = Steering(spec, terminal) if steering.steers else steering
+            self._hopeful = Planner(spec, own, cost, self.limits, like=self._planner)
         self._wish: Array | None = None
         self._hopeful_is_set = False
         self._plan: Plan | None = None
@@ -97,21 +86,18 @@ class Ladder:
         before, self._settings = self._settings, settings
         self._hopeful_is_set = False
         self._steering.outdate()
-        if self._nmpc and not self._coaxing.active and self._only_setpoints_differ(before):
-            self._cost = self._planned = replace(self._cost, setpoint=self._setpoint())
-            self._nmpc.follow(self._cost.setpoint)
+        objectives, planner, lost = self._objectives, self._planner, self._coaxing.active
+        # The commonest change is in the slowest scans, so it takes a short way.
+        if planner and not lost and objectives.only_setpoints_differ(before, settings):
+            self._cost = replace(self._cost, setpoint=objectives.setpoint(settings))
+            planner.follow(self._cost, self.limits)
             return
-        self.limits = self._limits()
+        self.limits = objectives.limits(settings)
         for tag, loop in self._loops.items():
             loop.retune(self._gains(tag))
-        self._cost = self._planned = self._objective()
-        if self._nmpc:
-            self._nmpc.configure(self._cost, self.limits)
-
-    def _only_setpoints_differ(self, before: Mapping[str, float]) -> bool:
-        """The commonest change is in the slowest scans, so it takes a short way."""
-        changed = {key for key, value in self._settings.items() if before.get(key) != value}
-        return bool(changed) and changed <= self._middles.keys() and self._planned is self._cost
+        self._cost = objectives.objective(settings, self._dropped, lost)
+        if planner:
+            planner.configure(self._cost, self.limits)
 
     def propose(
         self,
@@ -138,8 +124,8 @@ class Ladder:
         self._pinned = pinned
         if not pinned:
             return self._best(picture, now, runner)
-        if self._nmpc:
-            self._nmpc.limit(self.limits.pinned(pinned))
+        if self._planner:
+            self._planner.nmpc.limit(self.limits.pinned(pinned))
         now = now.copy()
         now[[*pinned]] = [*pinned.values()]
         proposal = self._best(picture, now, runner)
@@ -149,11 +135,11 @@ class Ladder:
 
     def _best(self, picture: Picture, now: Array, runner: Runner) -> Proposal:
         self._wish = None
-        if self._nmpc is None:
+        if self._planner is None:
             return self._by_loops(picture, now)
         late = False
         try:
-            plan = self._solve(self._nmpc, picture, now, runner)
+            plan = self._solve(self._planner, picture, now, runner)
         except SolveLate:
             plan, late, self._abandoned = None, True, True
         if plan is not None:
@@ -184,7 +170,7 @@ class Ladder:
         """The setpoints and limits over the horizon, before any gives way."""
         cost, setpoint = self._cost, self._cost.setpoint
         if self.setpoints.working:
-            steps = tuning_of(self._spec).horizon.steps if self._nmpc else 1
+            steps = tuning_of(self._spec).horizon.steps if self._planner else 1
             setpoint = self.setpoints.ahead(self._settings, setpoint, steps)
         low, high = self._margins.inside(cost) if self._margins else (cost.low, cost.high)
         return Aim(cost, setpoint, low, high, cost.target)
@@ -193,58 +179,53 @@ class Ladder:
         """This scan's proposal was not applied, so the next starts from the plant's read-back."""
         self._plan, self._loops_in_charge = None, False
 
-    def _solve(self, nmpc: Nmpc, picture: Picture, now: Array, runner: Runner) -> Plan | None:
+    def _solve(self, planner: Planner, picture: Picture, now: Array, runner: Runner) -> Plan | None:
         if (estimate := picture.estimate) is None:
             return None
         afresh, self._abandoned = self._abandoned, False
-        wanted = aim = check = None
-        if margins := self._margins:
-            free = self.limits.pinned(self._pinned)
-            check = margins.update(self._cost, estimate, now, free, self._plan)
+        margins, wanted, aim, check = self._margins, None, None, None
         if self._steering.steers or self.setpoints.working or margins:
-            wanted, limits = self._wanted(), self.limits.pinned(self._pinned)
-            aim = self._steering.aim(wanted, estimate, now, limits)
-            if aim.objective is not self._planned:
-                self._planned = aim.objective
-                nmpc.configure(aim.objective, limits)
-            if self._ending:
-                self._ending.update(aim.target, estimate.w, now, aim.objective, limits)
-        hopeful, hoped = self._hopeful if self._coaxing.active else None, list[Plan | None]()
-        anew, self._hopeful_is_set = not self._hopeful_is_set, hopeful is not None
-        if hopeful:
-            if anew:
-                hopeful.configure(self._steering.weighted(self._cost), self.limits)
-            hopeful.limit(self.limits.pinned(self._tracked))
-            start, w = self._coaxing.wishes(now), estimate.w.copy()
-            w[: len(now)] += start - now
-            if wanted and self._hoped_steering and self._hoped_ending:
-                limits = self.limits.pinned(self._tracked)
-                wanted = self._hoped_steering.aim(wanted, replace(estimate, w=w), start, limits)
-                hopeful.configure(wanted.objective, limits)
-                self._hoped_ending.update(wanted.target, w, start, wanted.objective, limits)
+            limits = self.limits.pinned(self._pinned)
+            if margins:
+                check = margins.update(self._cost, estimate, now, limits, self._plan)
+            wanted = self._wanted()
+            aim = planner.steer(wanted, estimate, now, limits)
+        hope, hoped = self._hope(wanted, estimate, now, afresh), list[Plan | None]()
 
         def solve() -> Plan | None:
             if afresh:  # how far an abandoned solve got must not show in any later result
-                nmpc.forget()
-            if hopeful:
-                if afresh or anew:
-                    hopeful.forget()
-                if wanted:
-                    wanted.give(hopeful)
-                hoped.append(hopeful.solve(estimate.x, w, start))
-            if aim:
-                aim.give(nmpc)
-            plan = nmpc.solve(estimate.x, estimate.w, now)
-            if aim and check and plan and check.widens(plan):
-                nmpc.bound(aim.low + check.more[0], aim.high - check.more[1])
-                plan = nmpc.solve(estimate.x, estimate.w, now)
-            return plan
+                planner.nmpc.forget()
+            if hope:
+                hoped.append(hope())
+            return planner.solve(aim, estimate, now, check)
 
         plan = runner(solve)
         if margins and check and plan:
             margins.settle(check, plan)
         self._wish = hoped[0].inputs[0] if hoped and hoped[0] else None
         return plan
+
+    def _hope(
+        self, wanted: Aim | None, estimate: Estimate, now: Array, afresh: bool
+    ) -> Callable[[], Plan | None] | None:
+        """While an input is stuck, the solve that finds what control would like of it."""
+        anew, self._hopeful_is_set = not self._hopeful_is_set, self._coaxing.active
+        if not ((hopeful := self._hopeful) and self._coaxing.active):
+            return None
+        limits, start = self.limits.pinned(self._tracked), self._coaxing.wishes(now)
+        if anew:
+            hopeful.configure(self._cost, limits)
+        hopeful.nmpc.limit(limits)
+        freed = replace(estimate, w=estimate.w.copy())
+        freed.w[: len(now)] += start - now
+        aim = wanted and hopeful.steer(wanted, freed, start, limits)
+
+        def solve() -> Plan | None:
+            if afresh or anew:
+                hopeful.nmpc.forget()
+            return hopeful.solve(aim, freed, start)
+
+        return solve
 
     def _by_loops(self, picture: Picture, now: Array) -> Proposal:
         estimate, y, inputs = picture.estimate, picture.y, now.copy()
@@ -263,59 +244,6 @@ class Ladder:
             inputs[j] = loop.step(setpoint, float(reading), float(low[j]), float(high[j]))
         self._loops_in_charge, self._wish = True, inputs
         return Proposal(inputs)
-
-    def _build_nmpc(self, like: Nmpc | None = None) -> Nmpc:
-        config = self._config
-        return Nmpc(
-            self._spec.process,
-            controlled_sensors(self._spec),
-            tuning_of(self._spec).horizon,
-            self._cost,
-            self.limits,
-            config.max_iterations,
-            config.tolerance,
-            like,
-        )
-
-    def _per_input(self, key: str) -> Array:
-        return np.array([self._settings[key.format(tag)] for tag in self._input])
-
-    def _per_controlled(self, key: str) -> Array:
-        return np.array([self._settings[key.format(tag)] for tag in self._spec.config.controlled])
-
-    def _limits(self) -> InputLimits:
-        return InputLimits(*map(self._per_input, ("MV.{}.Low", "MV.{}.High", "MV.{}.MaxMove")))
-
-    def _setpoint(self) -> Array:
-        return np.array([self._settings.get(key, middle) for key, middle in self._middles.items()])
-
-    def _objective(self) -> Objective:
-        kept = np.array([tag not in self._dropped for tag in self._spec.config.controlled])
-        setpoint = self._setpoint()
-        if self._config.type != "nmpc":
-            return self._steering.loop_objective(setpoint, kept)
-        low, high = self._per_controlled("CV.{}.Low"), self._per_controlled("CV.{}.High")
-        if self._coaxing.active:  # with an input lost, a plan that rides a limit would cross it
-            margin = _BACK_OFF * np.array(
-                [self._spec.tags[tag].span for tag in self._spec.config.controlled]
-            )
-            spared = np.where(
-                [key in self._settings for key in self._middles], setpoint, (low + high) / 2
-            )
-            low = low + np.clip((spared - low) / 2, 0.0, margin)
-            high = high - np.clip((high - spared) / 2, 0.0, margin)
-        return Objective(
-            setpoint=setpoint,
-            weight=kept * self._per_controlled("Tuning.{}_weight"),
-            linear_weight=kept * self._per_controlled("Tuning.{}_linear_weight"),
-            low=low,
-            high=high,
-            limit_weight=kept * self._per_controlled("Tuning.{}_limit_weight"),
-            move_weight=self._per_input("Tuning.{}_move_weight"),
-            target=self._per_input("Tuning.{}_target"),
-            target_weight=self._per_input("Tuning.{}_target_weight"),
-            input_linear_weight=self._per_input("Tuning.{}_linear_weight"),
-        )
 
     def _gains(self, tag: str) -> Gains:
         Kp, tau_i, tau_d = (

@@ -66,27 +66,19 @@ class Steering:
         self._plans_by: tuple[Objective, ...] = ()
         self.heading, self._age = Heading(), math.inf
 
-    def weighted(self, objective: Objective) -> Objective:
+    def _weighted(self, objective: Objective) -> Objective:
         """With the weights by which the plan prefers a higher rank on its way."""
         if not self._ranked:
             return objective
         stairs = GENTLE if self._finder else STEEP
         return ranked_weights(objective, self._ranks, self._ends, self._span, stairs)
 
-    def loop_objective(self, setpoint: Array, kept: Array) -> Objective:
-        """What PID loops amount to at rest: their setpoints, and no limits."""
-        looped, none = np.zeros(len(setpoint)), 0 * self._span
-        looped[[*self._loops.values()]] = 1.0
-        weight, zero = kept * looped * (100 / self._y_span) ** 2, 0 * looped
-        low, high = self._ends
-        return Objective(setpoint, weight, zero, low, high, zero, none, none, none, none)
-
     def aim(self, wanted: Aim, estimate: Estimate, now: Array, limits: InputLimits) -> Aim:
         """What to give the plan, so that it comes as near to `wanted` as the ranks allow."""
         if not self.steers:
             return wanted
         if wanted.objective is not self._given:
-            self._given, weighted = wanted.objective, self.weighted(wanted.objective)
+            self._given, weighted = wanted.objective, self._weighted(wanted.objective)
             self._plans_by = weighted, tracking(weighted, self._y_span, self._span)
         target = self._find(wanted, estimate, now, limits)
         if target is None:

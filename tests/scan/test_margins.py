@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from steadyloop.errors import InputError
-from steadyloop.model.sensitivity import reached_by
 from steadyloop.scada.export import address_space, tag_rows
 from steadyloop.scan.checkpoint import Checkpoints
 from steadyloop.scan.ladder import SolveLate, too_late
@@ -104,13 +103,6 @@ def test_check_leads_to_the_option_and_does_not_hold_a_margin_against_the_loop()
     assert not StepTrial(unit("heater", "measurements.T.noise=0.5")).run({}).failure
 
 
-def test_a_variable_that_no_declared_parameter_acts_on_is_spared_the_spread():
-    spec = unit("quadtank", "controller.robust=true", "uncertain.a3.spread=0.01")
-    assert reached_by(spec.process, spec.robust_to) == ["H1", "H3"]
-    found = Loop(spec).scan({"CV.H1.High": 20, "CV.H2.High": 20}).margins
-    assert found["H1"].high > found["H2"].high == 0
-
-
 def test_a_table_declares_its_own_uncertainty():
     pair = "model.pairs.xD.R.uncertainty.gain=2"
     assert [*unit("woodberry", pair, "controller.robust=true").robust_to] == ["xD_R_gain"]
@@ -155,12 +147,15 @@ async def test_each_margin_is_a_node_a_metric_and_a_column(tmp_path):
 
 @pytest.mark.soak
 @pytest.mark.parametrize(
-    ("errors", "most_scans"),  # those of do-mpc's multi-stage controller
-    [((0.3, 0.3), 147), ((0.3, -0.3), 194), ((-0.3, 0.3), 103), ((-0.3, -0.3), 210)],
+    # do-mpc's multi-stage controller takes 147, 194, 103 and 210 scans. In the first corner that
+    # leaves no time for a margin against noise.
+    ("errors", "most_scans"),
+    [((0.3, 0.3), 149), ((0.3, -0.3), 194), ((-0.3, 0.3), 103), ((-0.3, -0.3), 210)],
 )
 def test_the_batch_reactor_keeps_its_limits_at_each_corner(errors, most_scans):
     mismatch = "simulator.mismatch={{ dH = {}, k0 = {} }}".format(*errors)
     run = Run(unit("polymer", mismatch), scenario(50 * most_scans + 1))
     assert np.abs(run.true("TR") - 363.15).max() < 2
     assert run.true("Tad")[1:].max() < 382.15  # with dH 30% high, the batch starts above it
+    assert run.true("fed").max() < 30_000
     assert run.true("mP")[-1] >= 20_680

@@ -1,6 +1,4 @@
-"""How strongly a model's equations amplify an error in each parameter, and where it goes."""
-
-from collections.abc import Iterable
+"""How strongly a model's equations amplify an error in each parameter."""
 
 import casadi as ca
 import numpy as np
@@ -27,17 +25,3 @@ def steepness(process: Process) -> dict[str, float]:
         ratios = [r for at in points if np.isfinite(r := float(measure(process.x_nominal, at)))]
         result[name] = max(float(f"{min(ratios, default=0.0) - 1:.2g}"), 1.0)
     return result
-
-
-def reached_by(process: Process, parameters: Iterable[str]) -> list[str]:
-    """The sensors' tags that these parameters act on, directly or through any chain of states."""
-    slots = [process.slot[name] for name in parameters]
-    (A, B), (C, D) = (
-        [ca.DM(function.jac_sparsity(0, i), 1).full() > 0 for i in (0, 1)]
-        for function in (process.rates, process.measure)
-    )
-    states = B[:, slots].any(axis=1)
-    for _ in process.states:
-        states = states | A @ states
-    reached = C @ states | D[:, slots].any(axis=1)
-    return [sensor.tag for sensor, acted in zip(process.sensors, reached, strict=True) if acted]

@@ -5,7 +5,6 @@
 The spread comes from the estimator's covariance, so it shrinks as the parameters are learned. That
 covariance knows only of the errors that the estimator models. So the spread is scaled up wherever
 recent predictions have missed the readings by more than it allows. No margin foresees an upset.
-A variable that no declared parameter acts on is not in doubt, and is spared the spread.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,7 +19,6 @@ from steadyloop.control.spread import Spread
 from steadyloop.estimation.interface import Innovation
 from steadyloop.estimation.observer import Estimate, Observer
 from steadyloop.model.arrays import Array
-from steadyloop.model.sensitivity import reached_by
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Margin
 
@@ -72,7 +70,6 @@ class Margins:
         self._ends = np.array([spec.tags[tag].range for tag in controlled]).T[:, None]
         stated = [(cv.low is not None, cv.high is not None) for cv in controlled.values()]
         self._stated = np.array(stated).T[:, None]
-        self._reached = np.isin(self._tags, reached_by(process, spec.robust_to))
         self._continuous = np.array([not m.laboratory for m in spec.measurements.values()])
         self._misses = np.ones(len(controlled))  # their mean square, over what the filter expected
         self._excess = np.zeros(self._ends.shape)
@@ -95,12 +92,11 @@ class Margins:
         limits = np.array([cost.low, cost.high])[:, None]
         limited = self._stated | (limits != self._ends)  # the end of a range is no limit
         widest = _WIDEST * (limits[1] - limits[0]) * limited
-        wanted = limited.any(axis=(0, 1)) & self._reached
         if estimate.innovation:
             self._review(estimate.innovation)
 
         def margin(x: Array, u: Array) -> Array:
-            spread = self._deviations(estimate, x, u - now, inputs, wanted)
+            spread = self._deviations(estimate, x, u - now, inputs, limited.any(axis=(0, 1)))
             # Where the spread is not finite, fmin gives the widest margin.
             found: Array = np.fmin(self._sigmas * spread + self._excess, widest)
             return found
@@ -155,7 +151,7 @@ class Margins:
         try:
             found, c = self._spread.along(x, w, estimate.covariance, reach, heard, wanted)
         except np.linalg.LinAlgError:
-            return np.where(wanted, np.inf, variance)
+            return variance + np.inf
         found = np.maximum.accumulate(np.maximum(found, 0.0))
         # The next reading should miss as the recent ones have, and its own noise is no error.
         noise = self._noise_variance[wanted]

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
+from steadyloop import logs
 from steadyloop.config.spec import UnitSpec, load_unit
 from steadyloop.errors import RunError
 from steadyloop.scan.checkpoint import Checkpoints
@@ -74,6 +75,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=10, help="for each plant and tuning")
     parser.add_argument("--seed", type=int, default=0, help="the first run's")
     options = parser.parse_args()
+    logs.configure()
     seeds = range(options.seed, options.seed + options.runs)
     table(
         f"Runs that settle, of {options.runs}, and their median error",

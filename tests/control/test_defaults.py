@@ -130,3 +130,9 @@ def test_only_what_the_data_leave_open_returns_to_the_models_values():
     after = learned.forgetting(Belief(np.array([0.5, -0.1]), sum_is_known), learned.fade(2, 5))
     assert after.mean.sum() == pytest.approx(0.4)
     assert 0.599 < after.mean[0] - after.mean[1] < 0.6
+
+
+def test_large_process_noise_does_not_explain_a_load_away():
+    """The excess of caustic is nominally zero and not measured, so its scale is far too large."""
+    run = Run(unit("neutraliser", "simulator.mismatch.acid=-0.1"), "steps")
+    assert run.true("pH")[-50:].mean() == pytest.approx(8.3, abs=0.01)

@@ -41,17 +41,39 @@ def choose_disturbances(
     return chosen
 
 
-def walk_sizes(process: Process, directions: Array, response_scans: float) -> Array:
-    """Each unknown's step (one sd a sample) at which it is followed within `response_scans`."""
+def walk_sizes(
+    process: Process, directions: Array, response_scans: float, state_noise: Array | None = None
+) -> Array:
+    """Each unknown's step (one sd a sample) at which it is followed within `response_scans`.
+
+    That holds against the sensors' noise, and against `state_noise` if it is given. A large one
+    would otherwise explain a load away, and leave an offset that hardly fades.
+    """
     nx = len(process.states)
     AB, CD = linearise(process, directions)
+    noise = process.noise
+    if state_noise is not None:
+        blur = _blur(AB[:, :nx], CD[:, :nx], state_noise, round(response_scans))
+        noise = np.hypot(noise, blur)
     moved = np.zeros((nx, directions.shape[1]))
     effect = np.zeros(directions.shape[1])
     for _ in range(max(round(response_scans), nx)):
         moved = AB[:, :nx] @ moved + AB[:, nx:]
-        seen = (CD[:, :nx] @ moved + CD[:, nx:]) / process.noise[:, None]
+        seen = (CD[:, :nx] @ moved + CD[:, nx:]) / noise[:, None]
         effect = np.maximum(effect, np.linalg.norm(seen, axis=0))
     return np.divide(1.0, effect * response_scans, out=np.zeros_like(effect), where=effect > 0)
+
+
+def _blur(A: Array, C: Array, state_noise: Array, samples: int) -> Array:
+    """The sd that so many samples of noise on the states give each reading."""
+    variance, A = np.zeros(len(C)), A / _growth(A)
+    for _ in range(samples):
+        variance, C = variance + C**2 @ state_noise**2, C @ A
+    return np.sqrt(variance)
+
+
+def _growth(A: Array) -> float:
+    return max(float(np.abs(np.linalg.eigvals(A)).max()), 1.0)
 
 
 def linearise(process: Process, directions: Array) -> tuple[Array, Array]:
@@ -71,7 +93,7 @@ def peak_responses(process: Process, directions: Array, samples: int) -> tuple[A
     """
     nx = len(process.states)
     AB, CD = linearise(process, directions)
-    A = AB[:, :nx] / max(np.abs(np.linalg.eigvals(AB[:, :nx])).max(), 1.0)
+    A = AB[:, :nx] / _growth(AB[:, :nx])
     x = np.zeros((nx, directions.shape[1]))
     peaks = np.zeros((nx + len(CD), directions.shape[1]))
     for _ in range(samples):

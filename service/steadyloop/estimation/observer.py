@@ -42,6 +42,7 @@ class Observer:
         choice: FilterChoice,
         response_scans: float,
         learned: Learned,
+        state_noise: Array | None = None,
     ) -> None:
         self._nx, self._learned = len(process.states), learned
         directions = [*disturbances.values(), *map(process.direction, learned.slots)]
@@ -50,7 +51,8 @@ class Observer:
         self._tracker = Tracker(AugmentedProcess(process, directions), choice, delay_error)
         self._system = self._tracker.system
         self.directions = self._system.directions
-        walks = walk_sizes(process, self._system.directions[:, : len(disturbances)], response_scans)
+        drifts = self._system.directions[:, : len(disturbances)]
+        walks = walk_sizes(process, drifts, response_scans, state_noise)
         self._walks = np.append(walks, learned.walks(response_scans))
         self._spread = np.diag(np.append(walks * response_scans, learned.spreads) ** 2)
         self.step_variance = self._tracker.step_variance(self._walks)

@@ -26,7 +26,7 @@ from steadyloop.estimation.disturbance_states import walk_sizes
 from steadyloop.estimation.learning import Learned
 from steadyloop.estimation.tracker import state_noise
 from steadyloop.model.arrays import Array
-from steadyloop.scan.operating_point import Resting, controlled_sensors
+from steadyloop.scan.operating_point import Resting, controlled_sensors, outpaced_noise
 
 MOVE_COSTS = (0.1, 1.0, 10.0, 100.0)
 """Of a move, against an error of the same share of its span."""
@@ -71,6 +71,7 @@ class Design:
         directions = [*disturbances.values(), *map(process.direction, learned.slots)]
         self._directions = np.reshape(directions, (-1, len(process.w_nominal))).T
         self._drifts, self._learned = self._directions[:, : len(disturbances)], learned
+        self._outpaced = outpaced_noise(spec)
         self._span = process.input_high - process.input_low
         resting = Resting(spec)
         self._x, self._w = resting.operating_point()
@@ -146,7 +147,7 @@ class Design:
         return min(max(needed, USUAL_HORIZON), most)
 
     def _walks(self, response_scans: float) -> Array:
-        drifts = walk_sizes(self._spec.process, self._drifts, response_scans)
+        drifts = walk_sizes(self._spec.process, self._drifts, response_scans, self._outpaced)
         return np.append(drifts, self._learned.walks(response_scans))
 
     def _noises(self, response_scans: float) -> Noises:

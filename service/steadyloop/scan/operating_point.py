@@ -9,6 +9,7 @@ from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Objective
 from steadyloop.control.ranked_qp import UNRANKED
 from steadyloop.control.target import Target, TargetFinder, has_steady_state
+from steadyloop.estimation.tracker import state_noise
 from steadyloop.model.arrays import Array
 
 LIMIT_PRIORITY = 1000.0
@@ -33,6 +34,15 @@ def controlled_sensors(spec: UnitSpec) -> list[int]:
 
 def is_batch(spec: UnitSpec) -> bool:
     return not has_steady_state(spec.process, controlled_sensors(spec))
+
+
+def outpaced_noise(spec: UnitSpec) -> Array | None:
+    """The process noise that disturbance states must outpace. The fixed defaults allow for none."""
+    controller = spec.config.controller
+    ours = controller.tunes_itself if controller.terminal_cost is None else controller.terminal_cost
+    if not ours or spec.config.only_monitors or is_batch(spec):
+        return None
+    return state_noise(spec.process, spec.config.estimator.process_noise)
 
 
 def stated_objective(spec: UnitSpec) -> Objective:

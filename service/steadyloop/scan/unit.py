@@ -23,6 +23,7 @@ from steadyloop.scan.ladder import Ladder, Proposal, Runner, run_now
 from steadyloop.scan.link_watch import CLAIMS
 from steadyloop.scan.margins import Margins
 from steadyloop.scan.modes import WRITING, ModeMachine
+from steadyloop.scan.operating_point import outpaced_noise
 from steadyloop.scan.permits import Permits
 from steadyloop.scan.setpoints import is_clock
 from steadyloop.scan.settings import REQUESTED_MODE, Settings, changes_by
@@ -56,7 +57,12 @@ class Unit:
         self._diagnostics = Diagnostics(spec, choice)
         learned = Learned.of(spec, tuning.learned)
         observer = Observer(
-            spec.process, tuning.disturbances, choice, tuning.response_scans, learned
+            spec.process,
+            tuning.disturbances,
+            choice,
+            tuning.response_scans,
+            learned,
+            outpaced_noise(spec),
         )
         self._accommodation = Accommodation(
             spec.process, observer, self._diagnostics.faults, self._diagnostics.memory

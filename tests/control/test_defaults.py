@@ -134,5 +134,5 @@ def test_only_what_the_data_leave_open_returns_to_the_models_values():
 
 def test_large_process_noise_does_not_explain_a_load_away():
     """The excess of caustic is nominally zero and not measured, so its scale is far too large."""
-    run = Run(unit("neutraliser", "simulator.mismatch.acid=-0.1"), "steps")
+    run = Run(unit("buffered", "simulator.mismatch.acid=-0.1"), "steps")
     assert run.true("pH")[-50:].mean() == pytest.approx(8.3, abs=0.01)

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from steadyloop.config.schema import HORIZON_KEYS
 from steadyloop.config.spec import load_unit, shipped_units
 from steadyloop.studies.check import check_model
 from steadyloop.studies.new_unit import create_unit
@@ -43,6 +44,7 @@ def test_a_new_unit_is_its_example_but_cautious(tmp_path, name):
     listed = [load_unit(u).config.diagnosis.fault_names for u in (tmp_path / "mine", name)]
     assert set(listed[0]) >= set(listed[1])
     del ours["diagnosis"]
+    theirs["controller"] |= dict.fromkeys(HORIZON_KEYS)
     changed = {key: value for key, value in ours.items() if value != theirs[key]}
     cautious = {"start_mode": "shadow", "return_after_shed": "operator", "state_dir": "state"}
     assert changed == {"name": "mine", **cautious}
@@ -53,6 +55,7 @@ def test_init_lists_a_fault_for_every_instrument(tmp_path):
     spec = unit(str(tmp_path / "new"))
     faults = {f"{t}_stuck" for t in spec.inputs} | {f"{t}_bias" for t in spec.measurements}
     assert sorted(spec.config.diagnosis.fault_names) == sorted(faults)
+    assert spec.config.controller.tunes_itself
 
 
 def test_init_overwrites_nothing(tmp_path):

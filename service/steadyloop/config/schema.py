@@ -161,6 +161,11 @@ class Loop(Table):
 USUAL_HORIZON = 20
 _LONGEST_HORIZON = 500  # as for any key that counts steps
 
+HORIZON_KEYS = (
+    *("prediction_horizon", "control_horizon"),
+    *("move_interval", "move_blocks", "first_costed_step"),
+)
+
 
 class Controller(Table):
     type: Literal["nmpc", "pid", "none"] = "nmpc"
@@ -181,8 +186,7 @@ class Controller(Table):
     @property
     def tunes_itself(self) -> bool:
         """Whether the horizon, and with it all that is not stated, is chosen from the model."""
-        lengths = self.prediction_horizon, self.control_horizon, self.move_interval
-        return self.type == "nmpc" and not any((*lengths, self.move_blocks, self.first_costed_step))
+        return self.type == "nmpc" and not any(getattr(self, key) for key in HORIZON_KEYS)
 
     @property
     def steps(self) -> int:

@@ -74,7 +74,8 @@ class Trends:
         self._x = (times - times[-1] if now else times) / unit_s
         self._label = f"Plant time, in {name} from {'the last scan' if now else 'the start'}"
         controller, self._step = self._spec.config.controller, dt / unit_s
-        ahead = tuning_of(self._spec).horizon.steps * self._step * (controller.type == "nmpc")
+        plans = now and controller.type == "nmpc"
+        ahead = tuning_of(self._spec).horizon.steps * self._step if plans else 0.0
         self._range = (-window_s / unit_s, ahead) if now else (0.0, self._x[-1] or self._step)
 
     def process(self) -> list[Section]:

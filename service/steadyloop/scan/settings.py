@@ -10,7 +10,7 @@ from steadyloop.config.values import Role
 from steadyloop.diagnosis.bank.detection import risk_per_scan, thresholds_for
 from steadyloop.scan.operating_point import LIMIT_PRIORITY, error_weight, given
 from steadyloop.scan.setpoints import STOPPED, clock_key, schedule_end_s
-from steadyloop.scan.tuning import tuning_of
+from steadyloop.scan.tuning import stated_move_weights, tuning_of
 from steadyloop.scan.types import Command, Mode
 
 REQUESTED_MODE = "Mode.Requested"
@@ -46,9 +46,10 @@ class Refusal(Enum):
 class Settings:
     """The current values. `values` is replaced on each change, so an old one stays as it was."""
 
-    def __init__(self, spec: UnitSpec) -> None:
+    def __init__(self, spec: UnitSpec, has_equations: bool = True) -> None:
+        """Without the equations no move weights can be chosen, and the fixed defaults stand in."""
         self.table: dict[str, Setting] = {}
-        for setting in (*_operating(spec), *_tuning(spec)):
+        for setting in (*_operating(spec), *_tuning(spec, has_equations)):
             if self.table.setdefault(setting.key, setting) is not setting:
                 raise spec.error(setting.key, "two tags give this setting one name; rename one")
         self.values: Mapping[str, float] = {key: s.initial for key, s in self.table.items()}
@@ -127,14 +128,15 @@ def _operating(spec: UnitSpec) -> Iterator[Setting]:
         yield Setting(("MV", tag, "MaxMove"), move, _SMALLEST, mv.span, "engineer", mv.unit)
 
 
-def _tuning(spec: UnitSpec) -> Iterator[Setting]:
+def _tuning(spec: UnitSpec, has_equations: bool) -> Iterator[Setting]:
     def tuning(name: str, value: float, low: float = 0.0, high: float = _LARGEST) -> Setting:
         return Setting(("Tuning", name), value, low, high, "engineer")
 
     config = spec.config
     if config.controller.type == "nmpc":
         idle = {f"{tag}_weight" for tag, cv in config.controlled.items() if cv.setpoint is None}
-        for name, value in _weights(spec).items():
+        moves = tuning_of(spec).move_weights if has_equations else stated_move_weights(spec)
+        for name, value in _weights(spec, moves).items():
             lowest = -_LARGEST if name.endswith("_linear_weight") else 0.0
             yield tuning(name, value, lowest, 0.0 if name in idle else _LARGEST)
         for tag, mv in spec.inputs.items():
@@ -161,7 +163,7 @@ def _tuning(spec: UnitSpec) -> Iterator[Setting]:
         yield Setting(("Parameters", name), value, lowest, _LARGEST, "engineer")
 
 
-def _weights(spec: UnitSpec) -> dict[str, float]:
+def _weights(spec: UnitSpec, moves: Mapping[str, float]) -> dict[str, float]:
     weights: dict[str, float] = {}
     full_range_costs = []
     for tag, cv in spec.config.controlled.items():
@@ -170,7 +172,7 @@ def _weights(spec: UnitSpec) -> dict[str, float]:
         weights[f"{tag}_linear_weight"] = cv.linear_weight
         full_range_costs += [weight * span**2, abs(cv.linear_weight) * span]
     for tag, mv in spec.inputs.items():
-        weights[f"{tag}_move_weight"] = weight = tuning_of(spec).move_weights[tag]
+        weights[f"{tag}_move_weight"] = weight = moves[tag]
         weights[f"{tag}_target_weight"] = mv.target_weight
         weights[f"{tag}_linear_weight"] = mv.linear_weight
         full_range_costs += [

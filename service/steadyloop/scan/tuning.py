@@ -39,6 +39,14 @@ def tuning_of(spec: UnitSpec) -> Tuning:
     return _known[spec.process]
 
 
+def stated_move_weights(spec: UnitSpec) -> dict[str, float]:
+    """With the fixed default where the unit states none."""
+    return {
+        tag: given(mv.move_weight, MOVE_COSTS[0] * (100 / mv.span) ** 2)
+        for tag, mv in spec.inputs.items()
+    }
+
+
 def _stated(spec: UnitSpec) -> Tuning:
     controller, estimator = spec.config.controller, spec.config.estimator
     # No load acts on the states that stand in for a dead time.
@@ -50,10 +58,7 @@ def _stated(spec: UnitSpec) -> Tuning:
         disturbances,
         tuple(dict.fromkeys([*_learned(spec), *spec.robust_to])),
         estimator.response_scans or RESPONSES[0],
-        {
-            tag: given(mv.move_weight, MOVE_COSTS[0] * (100 / mv.span) ** 2)
-            for tag, mv in spec.inputs.items()
-        },
+        stated_move_weights(spec),
     )
 
 

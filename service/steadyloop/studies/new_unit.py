@@ -8,7 +8,7 @@ from typing import Any
 import tomli_w
 
 from steadyloop.config.model_table import is_table
-from steadyloop.config.schema import Glr
+from steadyloop.config.schema import HORIZON_KEYS, Glr
 from steadyloop.config.spec import UnitSpec
 from steadyloop.config.toml_file import merged
 from steadyloop.errors import InputError
@@ -33,7 +33,7 @@ _COMMENTS = {
     "disturbances": "Measured inputs that the controller cannot move.",
     "inputs": "What the controller moves. No write leaves `range`; `max_move` limits each step.",
     "controlled": "The measurements to hold, and their setpoints.",
-    "controller": 'type is "nmpc" or "pid". Under NMPC the loops are the fallback.',
+    "controller": '"nmpc" tunes itself, and has the loops as its fallback; "pid" uses them alone.',
     "estimator": "The state estimator.",
     "diagnosis": "The faults to name, and how. `fit` calibrates drift and thresholds.",
     "model_error": "How far the parameters may be off: 5% each, unless stated. `fit` narrows it.",
@@ -52,6 +52,10 @@ def create_unit(folder: Path, like: UnitSpec) -> None:
     data |= {"start_mode": "shadow", "return_after_shed": "operator", "state_dir": "state"}
     if not (config.inputs and config.controlled):  # so that adding them is enough
         del data["controller"]
+    for (
+        key
+    ) in HORIZON_KEYS:  # they suit the other plant, and would keep this one from tuning itself
+        data.get("controller", {}).pop(key, None)
     data["diagnosis"] = merged(data.get("diagnosis", {}), _instruments(like))
     # Connections and secrets belong to the other unit.
     default = type(config.plant)()

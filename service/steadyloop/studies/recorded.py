@@ -49,7 +49,7 @@ class RecordedRun:
             for key in self._keys
             if key.startswith("Faults.") and key.endswith(".Active")
         ]
-        initial = Settings(spec).values
+        initial = Settings(spec, has_equations=False).values
         self._known = initial.keys()
         # Where the run's start has been pruned, so have the commands that changed its settings.
         self._settings = dict(initial) if first.number == 0 else {}

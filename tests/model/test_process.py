@@ -4,6 +4,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from steadyloop.model import slopes
+from steadyloop.model.definition import Model, equations_of
 from steadyloop.model.discretise import Scheme
 from support.units import unit
 
@@ -70,6 +71,23 @@ def test_slopes_by_columns_are_those_written_out(method, columns, monkeypatch):
     looped = slopes.repeated_with_slopes(step, 3, directions)(*point)
     for ours, theirs in zip(looped, written, strict=True):
         assert ours.full() == pytest.approx(theirs.full(), abs=1e-13)
+
+
+def test_slopes_by_columns_pass_through_an_algebraic_equation(monkeypatch):
+    model = Model(
+        time_unit="s",
+        states={"x": 1.0},
+        inputs={"u": 1.0},
+        algebraic={"z": 1.0},
+        equations=lambda v: {"dx/dt": v.u - v.z, "residual z": v.z**3 + v.z - 2 * v.x**2},
+    )
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    rates = ca.Function("rates", [x, u], [equations_of(model)(x, u)[0]])
+    step = Scheme("rk4", 2).substep(rates, 1.0)
+    written = slopes.repeated_with_slopes(step, 2, np.ones((1, 1)))(1.3, 0.7)[1]
+    monkeypatch.setattr(slopes, "_MOST_WRITTEN_OUT", 0)
+    looped = slopes.repeated_with_slopes(step, 2, np.ones((1, 1)))(1.3, 0.7)[1]
+    assert looped.full() == pytest.approx(written.full())
 
 
 def test_the_code_of_a_large_model_grows_only_in_step_with_its_states():

@@ -63,6 +63,9 @@ def _by_columns(step: ca.Function, count: int, directions: Array) -> ca.Function
     tangent, names, factors = ca.extract_parametric(
         tangent, ca.vertcat(x, w), {"extract_trivial": True}
     )
+    # The arguments of a call, as to an algebraic solver, come back in terms of other factors.
+    while ca.depends_on(ca.vertcat(*factors), ca.vertcat(*names)):
+        factors = ca.substitute(factors, names, factors)
     point = ca.Function("point", [x, w], [end, ca.densify(ca.vertcat(*factors))], {"cse": True})
     column = ca.Function("column", [ca.vertcat(*names), dx, de], [tangent])
 

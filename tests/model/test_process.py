@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from steadyloop import Lookup
 from steadyloop.model import slopes
 from steadyloop.model.definition import Model, equations_of
 from steadyloop.model.discretise import Scheme
@@ -74,19 +75,33 @@ def test_slopes_by_columns_are_those_written_out(method, columns, monkeypatch):
 
 
 def test_slopes_by_columns_pass_through_an_algebraic_equation(monkeypatch):
+    valve = Lookup([0, 40, 60, 100], [0, 0.8, 1.6, 4.5])
+
+    def equations(v):
+        rate, cooling = v.C * ca.exp(v.T / 15), v.ua * (v.T - v.Tj)
+        return {
+            "dC/dt": 2 - v.C - rate,
+            "dT/dt": 13 * rate - cooling,
+            "residual Tj": cooling - valve(v.opening) * (v.Tj + 60) - 1e-4 * v.Tj**2,
+        }
+
     model = Model(
-        time_unit="s",
-        states={"x": 1.0},
-        inputs={"u": 1.0},
-        algebraic={"z": 1.0},
-        equations=lambda v: {"dx/dt": v.u - v.z, "residual z": v.z**3 + v.z - 2 * v.x**2},
+        time_unit="min",
+        states={"C": 1.0, "T": 0.0},
+        inputs={"opening": 50.0},
+        parameters={"ua": 0.3},
+        algebraic={"Tj": -30.0},
+        bounds={"Tj": (-80, 120)},
+        dead_times={"opening": 0.15},
+        equations=equations,
     )
-    x, u = ca.SX.sym("x"), ca.SX.sym("u")
-    rates = ca.Function("rates", [x, u], [equations_of(model)(x, u)[0]])
-    step = Scheme("rk4", 2).substep(rates, 1.0)
-    written = slopes.repeated_with_slopes(step, 2, np.ones((1, 1)))(1.3, 0.7)[1]
+    x, w = ca.SX.sym("x", len(model.states)), ca.SX.sym("w", 2)
+    step = Scheme("rk4", 2).substep(ca.Function("f", [x, w], [equations_of(model)(x, w)[0]]), 1.0)
+    point = [*model.states.values()], [55, 0.3]
+    monkeypatch.setattr(slopes, "_MOST_WRITTEN_OUT", 1e9)
+    written = slopes.repeated_with_slopes(step, 2, np.eye(2))(*point)[1]
     monkeypatch.setattr(slopes, "_MOST_WRITTEN_OUT", 0)
-    looped = slopes.repeated_with_slopes(step, 2, np.ones((1, 1)))(1.3, 0.7)[1]
+    looped = slopes.repeated_with_slopes(step, 2, np.eye(2))(*point)[1]
     assert looped.full() == pytest.approx(written.full())
 
 

@@ -177,6 +177,7 @@ class Supervisor:
 def _resume_collecting() -> None:
     # A full collection of asyncua's address space would stall the process for 0.2 s.
     gc.freeze()
+    gc.set_threshold(700)  # Python's own: frequent collections are short ones
     gc.enable()
 
 

@@ -58,7 +58,7 @@ def test_calibration_finds_the_true_means_in_a_users_data(tmp_path):
     )
     cli("simulate", "cstr-endothermic", "--scenario=story.toml", "--out=run.csv", cwd=tmp_path)
     path = tmp_path / "run.csv"
-    path.write_text(path.read_text().replace(",1.06\n", ",1\n").replace(",1.33\n", ",1.25\n"))
+    path.write_text(path.read_text().replace(",1.06,", ",1,").replace(",1.33,", ",1.25,"))
     study = JointTuning(spec)
     study.calibrate([path], 0, lambda *_: None)
     assert study.levels.means == pytest.approx([1.06, 1.33], abs=0.015)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -178,6 +179,13 @@ def without_lines(model: Model, lines: Sequence[Line]) -> Model:
     values = {f"delayed value {i}": value for i, value in given.items()}
     other.parameters = MappingProxyType({**model.parameters, **values})
     other._close(tuple(line for line in model.lines if line not in lines), [*given])
+    return other
+
+
+def with_finer_lines(model: Model) -> Model:
+    """A copy whose delay lines are good to over twice the frequency, to stand for true delays."""
+    other = copy.copy(model)
+    other._close(tuple(replace(line, order=2 * line.order + 2) for line in model.lines))
     return other
 
 

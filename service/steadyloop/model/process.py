@@ -19,7 +19,7 @@ import casadi as ca
 import numpy as np
 
 from steadyloop.model.arrays import Array
-from steadyloop.model.definition import Model, equations_of, open_equations
+from steadyloop.model.definition import Model, equations_of, open_equations, with_finer_lines
 from steadyloop.model.delay_lines import resting_past
 from steadyloop.model.discretise import Scheme, choose_scheme
 from steadyloop.model.scales import state_scales
@@ -98,6 +98,18 @@ class Process:
         own = x[: equations.size1_in(0)]
         past = resting_past(equations, own.tolist(), w[: equations.size1_in(1)].tolist())
         return np.hstack([own, [past[line.delays[0]] for line in lines for _ in line.states]])
+
+    @cached_property
+    def finely_delayed(self) -> "Process":
+        """This one with finer delay lines. It is for linearising, and has no fit integrator."""
+        model = self.model
+        if not model.lines:
+            return self
+        ends = zip(self.input_low, self.input_high, strict=True)
+        ranges = dict(zip(model.inputs, ends, strict=True))
+        values = dict(zip(model.parameters, self.w_nominal[self.parameters], strict=True))
+        finer = with_finer_lines(model)
+        return Process(finer, self.sample_time_s, self.sensors, ranges, values, substeps=1)
 
     @cached_property
     def _open(self) -> ca.Function:

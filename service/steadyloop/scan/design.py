@@ -76,8 +76,8 @@ class Design:
         resting = Resting(spec)
         self._x, self._w = resting.operating_point()
         self._sizes = np.where((walks := self._walks(RESPONSES[0])) > 0, walks, 1.0)
-        self._lineariser = Lineariser(process, self._directions * self._sizes)
-        self.model = self._lineariser.at(self._x, self._w)
+        self.model = Lineariser(process, self._directions * self._sizes).at(self._x, self._w)
+        self._plants = Lineariser(process.finely_delayed)
 
         sensors = controlled_sensors(spec)
         objective = tracking(resting.objective, process.y_span[sensors], self._span)
@@ -89,7 +89,7 @@ class Design:
     def best(self) -> Choice:
         """What the unit states is kept."""
         stated = self._spec.config.estimator.response_scans
-        plants, best = [*self._wrong_plants()], None
+        right, plants, best = self._plant(self._w), [*self._wrong_plants()], None
         gain_of, regulator_of = cache(self._filter), cache(self._regulator)
         # A loop's time goes with about the fourth root of the cost of a move.
         tunings = product(MOVE_COSTS, [stated] if stated else RESPONSES)
@@ -98,7 +98,7 @@ class Design:
             loop, noise = LinearLoop(self.model, K, gain_of(response)), self._noises(response)
             stood = sum(loop.growth(plant) < NEUTRAL for plant in plants)
             choice = Choice(
-                *(horizon, weights, response, loop.growth(self.model)),
+                *(horizon, weights, response, loop.growth(right)),
                 *(stood, len(plants), loop.jitter(noise.sensors)),
             )
             best = choice if best is None or choice.merit > best.merit else best
@@ -111,7 +111,7 @@ class Design:
         """Of the fastest growing mode of the loop with this tuning, if the model is right."""
         weights = self._weights._replace(moves=move_weights * self._span**2)
         K = regulator_gain(self.model, weights, horizon)
-        return LinearLoop(self.model, K, self._filter(response_scans)).growth(self.model)
+        return LinearLoop(self.model, K, self._filter(response_scans)).growth(self._plant(self._w))
 
     def _regulator(self, cost: float) -> tuple[Horizon, Array, Array]:
         usual = cost * self._weights.sensors.max() / self._span**2
@@ -160,20 +160,26 @@ class Design:
     def _filter(self, response_scans: float) -> Array:
         return filter_gain(self.model, len(self._span), self._noises(response_scans))
 
+    def _plant(self, w: Array, pace: float = 1.0) -> LinearModel:
+        """Its delays are truer than the model's, whose early ripple a quick tuning would rely on."""
+        process = self._spec.process.finely_delayed
+        given, rest = process.parameters.stop, process.w_nominal.copy()
+        rest[:given] = w[:given]
+        return self._plants.at(process.filled(self._x, rest), rest, pace)
+
     def _wrong_plants(self) -> Iterator[LinearModel]:
         spec, nu = self._spec, len(self._span)
-        A, B, C, D = self.model
-        B, D, skew = B[:, :nu], D[:, :nu], _SKEW * (-1.0) ** np.arange(nu)
+        (A, B, C, D), skew = self._plant(self._w), _SKEW * (-1.0) ** np.arange(nu)
         for gain in (_GAIN_MARGIN, 1 + skew, 1 - skew):
             yield LinearModel(A, B * gain, C, D * gain)
         late = np.vstack([np.hstack([A, B]), np.zeros((nu, len(A) + nu))])
         yield LinearModel(late, np.eye(len(late), nu, -len(A)), np.hstack([C, D]), 0 * D)
-        plants = [self._lineariser.at(self._x, self._w, pace) for pace in (_PACE, 1 / _PACE)]
+        plants = [self._plant(self._w, pace) for pace in (_PACE, 1 / _PACE)]
         spreads = np.array([spec.uncertainties[name] for name in spec.parameters])
         for signs in sign_patterns(len(spreads), _PATTERNS) if spreads.any() else []:
             w = self._w.copy()
             w[spec.process.parameters] += _SPREADS * signs * spreads
-            plants.append(self._lineariser.at(self._x, w))
+            plants.append(self._plant(w))
         yield from (plant for plant in plants if plant.is_finite())
 
 

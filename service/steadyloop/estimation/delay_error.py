@@ -1,4 +1,4 @@
-"""The error of the delay lines, as process noise, lest it be taken for a fault or a wrong gain.
+"""The error of the delay lines, as noise, lest it be taken for a fault or a wrong gain.
 
 A line leaves out the higher Legendre coefficients of its signal's past. They are nothing while the
 signal is smooth, and after a step are about as large as the last ones that are kept. So the last
@@ -10,14 +10,15 @@ where c sums the squares of the last two coefficients, at both ends of the sampl
 Such an error ripples through the readings and then dies away, just as the true one does.
 """
 
+import math
+
 import numpy as np
 
 from steadyloop.model.arrays import Array
+from steadyloop.model.definition import dead_times_s
 from steadyloop.model.process import Process
 
-# Less lets the error pass for a wrong gain, and more hides a real load from the estimator. Measured
-# on the Shell fractionator, whose lines have three or four states.
-_DOWNSTREAM_SHARE = 0.3
+_MOST_SAMPLES = 1000
 
 
 class DelayError:
@@ -28,21 +29,38 @@ class DelayError:
         self._last = np.array([[states[-1], states[-2:][0]] for states in lines]).T
         self._directions = process.nominal_slopes[0][:, self._last[0]]
 
-    def add(self, covariance: Array, before: Array, after: Array) -> None:
-        """To that of a state which has been predicted over one sample, from `before`."""
-        squares = np.square([x[self._last] - x[self._first] for x in (before, after)]).sum((0, 1))
-        covariance[: self._nx, : self._nx] += (self._directions * squares) @ self._directions.T
+    def allow(self, covariance: Array, before: Array, after: Array) -> Array | float:
+        """Widen the `covariance` of a state that has been predicted one sample on from `before`.
+
+        Returns the variance to add to each reading's noise.
+        """
+        spread = self._directions * self._squares(before, after)
+        covariance[: self._nx, : self._nx] += spread @ self._directions.T
+        return 0.0
+
+    def _squares(self, *states: Array) -> Array:
+        squares: Array = np.square([x[self._last] - x[self._first] for x in states]).sum((0, 1))
+        return squares
 
 
-class DownstreamError(DelayError):
-    """For the controller's estimator: noise only in the states that the lines feed.
+class ReadingRipple(DelayError):
+    """For the controller's estimator: the ripple counts as noise on the readings that it reaches.
 
-    Noise in a line lets a filter move its coefficients, which raises the noise. A large load then
-    passes for the line's error, and is never rejected.
+    As process noise it would quicken the filter just when the inputs move most. With a long dead
+    time, the loop can then keep itself swinging.
     """
 
     def __init__(self, process: Process) -> None:
         super().__init__(process)
-        inside = [process.states.index(x) for line in process.model.lines for x in line.states]
-        self._directions = _DOWNSTREAM_SHARE * self._directions
-        self._directions[inside] = 0.0
+        A, C = (slopes[:, : self._nx] for slopes in process.nominal_slopes)
+        A = A / max(np.abs(np.linalg.eigvals(A)).max(), 1.0)
+        times = dead_times_s(process.model, process.parameter_values) / process.sample_time_s
+        error, self._peaks = self._directions, np.zeros((len(C), len(self._first)))
+        for _ in range(min(math.ceil(times.max()), _MOST_SAMPLES)):
+            error, self._peaks = A @ error, np.maximum(self._peaks, (C @ error) ** 2)
+        # A ripple lasts for two states' share of its line, so its readings count only as one.
+        periods = [2 * times[[*line.delays]].max() / line.order for line in process.model.lines]
+        self._peaks *= np.maximum(periods, 1.0)
+
+    def allow(self, covariance: Array, before: Array, after: Array) -> Array:
+        return self._peaks @ self._squares(before, after)

@@ -23,9 +23,12 @@ class Ekf:
         P.ravel()[:: len(P) + 1] += process_variance
         return Belief(self._system.confine(z), P)
 
-    def update(self, belief: Belief, y: Array, w: Array) -> tuple[Belief, Innovation]:
+    def update(
+        self, belief: Belief, y: Array, w: Array, more_noise: Array | float = 0.0
+    ) -> tuple[Belief, Innovation]:
         expected, C = self._system.measure(belief.mean, w)
         cross = C.dot(belief.covariance)
-        innovation, M = condition(y - expected, cross, cross.dot(C.T), self._system.noise_variance)
+        noise = self._system.noise_variance + more_noise
+        innovation, M = condition(y - expected, cross, cross.dot(C.T), noise)
         mean = self._system.confine(belief.mean + innovation.whitened.dot(M))
         return Belief(mean, belief.covariance - M.T.dot(M)), innovation

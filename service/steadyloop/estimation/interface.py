@@ -109,5 +109,7 @@ class Estimator(Protocol):
     def predict(self, belief: Belief, w: Array, process_variance: Array) -> Belief:
         """One sample on, with independent noise of the given variance on each state."""
 
-    def update(self, belief: Belief, y: Array, w: Array) -> tuple[Belief, Innovation]:
-        """Take in the readings `y`, passing over those that are NaN."""
+    def update(
+        self, belief: Belief, y: Array, w: Array, more_noise: Array | float = 0.0
+    ) -> tuple[Belief, Innovation]:
+        """Take in the readings `y`, passing over those that are NaN. `more_noise` is a variance."""

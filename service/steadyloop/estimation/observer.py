@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadyloop.estimation.augmented import AugmentedProcess
-from steadyloop.estimation.delay_error import DownstreamError
+from steadyloop.estimation.delay_error import ReadingRipple
 from steadyloop.estimation.disturbance_states import linearise, walk_sizes
 from steadyloop.estimation.interface import Belief, Innovation, Sample
 from steadyloop.estimation.learning import Learned
@@ -47,7 +47,7 @@ class Observer:
         self._nx, self._learned = len(process.states), learned
         directions = [*disturbances.values(), *map(process.direction, learned.slots)]
         # A delay line's error does lasting harm here only if it is learned as a wrong parameter.
-        delay_error = DownstreamError if learned.slots else None
+        delay_error = ReadingRipple if learned.slots else None
         self._tracker = Tracker(AugmentedProcess(process, directions), choice, delay_error)
         self._system = self._tracker.system
         self.directions = self._system.directions

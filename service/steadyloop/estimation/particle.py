@@ -38,8 +38,10 @@ class ParticleFilter:
         mean = self._system.confine(particles[0] + shift)
         return Belief(mean, covariance, self._shrink * cloud, belief.draws + 1)
 
-    def update(self, belief: Belief, y: Array, w: Array) -> tuple[Belief, Innovation]:
-        count, noise = self._count, self._system.noise_variance
+    def update(
+        self, belief: Belief, y: Array, w: Array, more_noise: Array | float = 0.0
+    ) -> tuple[Belief, Innovation]:
+        count, noise = self._count, self._system.noise_variance + more_noise
         cloud = self._shrink * self._draw(belief) if belief.cloud is None else belief.cloud
         kernel = belief.covariance - cloud.T @ cloud / count
         readings = self._measure(belief.mean + cloud, w)

@@ -97,6 +97,7 @@ class Tracker:
         if sample.elapsed > LONGEST_GAP:
             return None
         variance = self.step_variance(walks)
+        ripple: Array | float = 0.0
         try:
             if slip is not None and np.count_nonzero(sample.w_spread):
                 variance += self._input_variance(belief.mean, sample)
@@ -106,8 +107,8 @@ class Tracker:
                     move = (belief.mean - before)[: self._nx]
                     belief.covariance[self._own] += (slip**2 + sample.delay**2) * move * move
                 if self._delay_error:
-                    self._delay_error.add(belief.covariance, before, belief.mean)
-            belief, innovation = self.filter.update(belief, sample.y, sample.w_now)
+                    ripple = self._delay_error.allow(belief.covariance, before, belief.mean)
+            belief, innovation = self.filter.update(belief, sample.y, sample.w_now, ripple)
         except np.linalg.LinAlgError:
             return None
         return (belief, innovation) if belief.is_finite() else None

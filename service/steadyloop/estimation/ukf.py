@@ -30,11 +30,13 @@ class Ukf:
         mean, covariance, _ = self._moments(self._step(belief.mean + offsets, w))
         return Belief(self._system.confine(mean), covariance + np.diag(process_variance))
 
-    def update(self, belief: Belief, y: Array, w: Array) -> tuple[Belief, Innovation]:
+    def update(
+        self, belief: Belief, y: Array, w: Array, more_noise: Array | float = 0.0
+    ) -> tuple[Belief, Innovation]:
         offsets = self._pattern @ square_root(belief.covariance).T
         expected, spread, weighted = self._moments(self._measure(belief.mean + offsets, w))
         innovation, M = condition(
-            y - expected, weighted @ offsets, spread, self._system.noise_variance
+            y - expected, weighted @ offsets, spread, self._system.noise_variance + more_noise
         )
         mean = self._system.confine(belief.mean + innovation.whitened @ M)
         return Belief(mean, belief.covariance - M.T @ M), innovation

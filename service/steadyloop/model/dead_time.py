@@ -21,6 +21,7 @@ from steadyloop.model.arrays import Array
 MOST_STATES = 12  # more make the equations stiff, and gain little: the error falls only as 1 / q
 _PASSED = 0.25  # of the plant's peak gain; a step response is then off by a fifth of that at most
 _SLOWEST = 0.05  # radians in one dead time: slow enough to stand for the steady state
+_CORNER = 2**0.5  # the steady gain over that at one radian, if the lag equals the dead time
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ class Paths:
 
     def states_needed(self, delays: Sequence[int], length: float, fewest: int) -> int:
         """For a line of this `length` that the numbered `delays` read."""
-        peak = self._gains(delays, _SLOWEST / length)
+        # An integrator's gain at rest has no bound, so what counts is that at which control acts.
+        most = _CORNER * self._gains(delays, 1 / length)
+        peak = np.minimum(self._gains(delays, _SLOWEST / length), most)
         for count in range(1, MOST_STATES):
             gains = self._gains(delays, count / length)
             peak = np.maximum(peak, gains)

@@ -59,7 +59,8 @@ class Process:
         self.input_low, self.input_high = ends.T
         self.x_low, self.x_high = np.array([model.bounds[x] for x in self.states]).T
 
-        given = {**model.inputs, **model.disturbances, **model.parameters, **parameters}
+        self.parameter_values = {**model.parameters, **parameters}
+        given = {**model.inputs, **model.disturbances, **self.parameter_values}
         nx, nu, nd, n = len(self.states), len(model.inputs), len(model.disturbances), len(given)
         self.slot = {name: i for i, name in enumerate(given)}
         self.inputs, self.disturbances = slice(0, nu), slice(nu, nu + nd)
@@ -107,9 +108,10 @@ class Process:
             return self
         ends = zip(self.input_low, self.input_high, strict=True)
         ranges = dict(zip(model.inputs, ends, strict=True))
-        values = dict(zip(model.parameters, self.w_nominal[self.parameters], strict=True))
         finer = with_finer_lines(model)
-        return Process(finer, self.sample_time_s, self.sensors, ranges, values, substeps=1)
+        return Process(
+            finer, self.sample_time_s, self.sensors, ranges, self.parameter_values, substeps=1
+        )
 
     @cached_property
     def _open(self) -> ca.Function:

@@ -161,7 +161,7 @@ class Design:
         return filter_gain(self.model, len(self._span), self._noises(response_scans))
 
     def _plant(self, w: Array, pace: float = 1.0) -> LinearModel:
-        """Its delays are truer than the model's, whose early ripple a quick tuning would rely on."""
+        """With truer delays than the model's, whose early ripple a quick tuning would rely on."""
         process = self._spec.process.finely_delayed
         given, rest = process.parameters.stop, process.w_nominal.copy()
         rest[:given] = w[:given]

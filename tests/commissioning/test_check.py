@@ -24,6 +24,7 @@ from support.units import unit
             "lag_change cannot be det",
         ),
         ("tclab", ['diagnosis.glr={faults = ["Q1_offset", "b1_change"]}'], "cannot be told apart"),
+        ("woodberry", ["model.pairs.xB.R.lag=0.5", "diagnosis.glr={}"], "over three times its lag"),
     ],
 )
 def test_it_warns(name, overrides, text):

@@ -34,6 +34,22 @@ def test_a_wrong_way_plant_settles_with_a_wrong_model():
     assert ends == pytest.approx([12.4, 14.5], abs=0.03)
 
 
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "gain = 0.02, integrating = true, dead_time = 100",
+        "gain = 0.005, integrating = true, dead_time = 300, lag = 50",
+        "gain = 3, lag = 400, dead_time = 300",
+    ],
+)
+def test_a_long_dead_time_does_not_keep_the_loop_swinging(pair):
+    wrong = "simulator.mismatch={y_u_gain = 0.1, y_u_dead_time = 0.1}"
+    spec = unit("delayed", f"model.pairs.y.u={{{pair}}}", wrong)
+    run = Run(spec, scenario(4000, event("setpoint", "y", 60, 100)))
+    assert run.true("y")[-80:] == pytest.approx(60, abs=0.3)
+    assert run.true("u")[-80:].std() < 0.5
+
+
 def test_the_settings_that_check_reports_give_the_same_run():
     spec, story = unit("crossed"), scenario(150, event("setpoint", "H1", 14, 20))
     stated = [f"{key}={json.dumps(value)}" for key, value in chosen_settings(spec).items()]

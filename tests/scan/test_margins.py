@@ -32,6 +32,18 @@ def margins(run, end="high"):
     return np.array([getattr(step.outputs.margins["T"], end) for step in run.steps])
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_gain_behind_a_dead_time_is_not_learned_from_the_delay_lines_ripple(seed):
+    spec = unit(
+        "delayed",
+        "model.pairs.y.u={gain = 1, lag = 80, dead_time = 60, uncertainty = {gain = 0.2}}",
+        *("controlled.y={setpoint = 70, high = 60}", "controller.robust=true"),
+        "simulator.mismatch.y_u_gain=0.3",
+    )
+    y = Run(spec, scenario(1000), seed).true("y")
+    assert 59 < y.max() < 60
+
+
 def test_the_limit_is_kept_and_learning_wins_the_margin_back():
     assert heater(STRONG, NOMINAL).true("T").max() > 55
     run = heater(STRONG)

@@ -15,6 +15,7 @@ MODE_MEANINGS = {
     Mode.SHED: "It writes nothing: the PLC is in control.",
 }
 
+_NOISES = 2.0
 _STATUSES = {
     Status.FAILURE: "Failed",
     Status.CHECK_FUNCTION: "Out of cascade",
@@ -84,9 +85,12 @@ def tag_alert(spec: UnitSpec, tag: str, outputs: ScanOutputs) -> str:
     if status := outputs.statuses[tag]:
         return _STATUSES[status]
     value, key = outputs.estimates.get(tag, math.nan), f"{spec.groups[tag]}.{tag}"
-    if value > outputs.settings.get(f"{key}.High", math.inf):
+    # A variable that rides its limit is within its noise of it, on either side.
+    noise = _NOISES * spec.measurements[tag].noise if tag in spec.measurements else 0.0
+    if value - noise > outputs.settings.get(f"{key}.High", math.inf):
         return "Above its limit"
-    return "Below its limit" if value < outputs.settings.get(f"{key}.Low", -math.inf) else ""
+    below = value + noise < outputs.settings.get(f"{key}.Low", -math.inf)
+    return "Below its limit" if below else ""
 
 
 def duration(seconds: float) -> str:

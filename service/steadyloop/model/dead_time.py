@@ -26,11 +26,15 @@ _CORNER = 2**0.5  # the steady gain over that at one radian, if the lag equals t
 
 @dataclass(frozen=True)
 class Line:
-    """The states that hold one signal's past. `delays` are the numbers of those that read it."""
+    """The states that hold one signal's past. `delays` are the numbers of those that read it.
+
+    It is `rough` if the plant is so quick beside the delay that no line follows a step closely.
+    """
 
     name: str
     order: int
     delays: tuple[int, ...]
+    rough: bool = False
 
     @property
     def states(self) -> list[str]:
@@ -86,17 +90,17 @@ class Paths:
     D: Array
     count: int
 
-    def states_needed(self, delays: Sequence[int], length: float, fewest: int) -> int:
-        """For a line of this `length` that the numbered `delays` read."""
+    def states_needed(self, delays: Sequence[int], length: float, fewest: int) -> int | None:
+        """For a line of this `length` that the numbered `delays` read; None if too many."""
         # An integrator's gain at rest has no bound, so what counts is that at which control acts.
         most = _CORNER * self._gains(delays, 1 / length)
         peak = np.minimum(self._gains(delays, _SLOWEST / length), most)
-        for count in range(1, MOST_STATES):
+        for count in range(1, MOST_STATES + 1):
             gains = self._gains(delays, count / length)
             peak = np.maximum(peak, gains)
             if count >= fewest and (gains <= _PASSED * peak).all():
                 return count
-        return MOST_STATES
+        return None
 
     def _gains(self, delays: Sequence[int], frequency: float) -> Array:
         """From the drives, through each of `delays`, to each thing that can be measured."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from steadyloop.errors import InputError
 from steadyloop.model.arrays import Array
-from steadyloop.model.dead_time import Line, Paths, coefficients, line_rates, read
+from steadyloop.model.dead_time import MOST_STATES, Line, Paths, coefficients, line_rates, read
 from steadyloop.model.equations import Delay, column, same
 
 _NAMED_STATES = 4  # of a signal under `dead_times`; unit files may name them
@@ -57,8 +57,8 @@ class Layout:
             taken.append(stem)
             name = stem if taken.count(stem) == 1 else f"{stem}_{taken.count(stem)}"
             fewest = _NAMED_STATES if name in named else min(1 + len(group), 3)
-            count = order or paths.states_needed(group, lengths[group].max(), fewest)
-            lines.append(Line(name, count, tuple(group)))
+            needed = paths.states_needed(group, lengths[group].max(), fewest)
+            lines.append(Line(name, order or needed or MOST_STATES, tuple(group), not needed))
         return tuple(lines)
 
     def resting(self, lines: Sequence[Line]) -> dict[str, float]:

@@ -47,6 +47,7 @@ def check_model(spec: UnitSpec) -> list[Remark]:
     return [
         *first,
         *_dynamics(spec, np.linalg.eigvals(A)),
+        *_dead_times(spec),
         _observability(spec, A, C),
         *check_limits(spec),
         *check_faults(spec),
@@ -143,6 +144,14 @@ def _dynamics(spec: UnitSpec, poles: Array) -> Iterator[Remark]:
             yield Remark("horizon", "warning", f"too short for a dead time of {delay:.3g} samples")
         elif tuning_of(spec).horizon.steps < usual / 5:
             yield Remark("horizon", "note", "under a fifth of that median; try it in simulate")
+
+
+def _dead_times(spec: UnitSpec) -> Iterator[Remark]:
+    if rough := [line.name for line in spec.model.lines if line.rough]:
+        text = f"that of {', '.join(rough)} is over three times its lag, so predictions ripple"
+        if spec.config.diagnosis.bank:
+            text += "; diagnosis may take a sharp move for a fault, so set a small max_move"
+        yield Remark("dead time", "warning" if spec.config.diagnosis.bank else "note", text)
 
 
 def _observability(spec: UnitSpec, A: Array, C: Array) -> Remark:

@@ -122,7 +122,9 @@ def _mismatch(spec: UnitSpec, trial: StepTrial) -> Iterator[Remark]:
             stood = size
     else:
         stood = next(filter(stands, _SMALLER), 0.0)
-    text = f"it settles with every parameter {stood:.0%} off" if stood else "it stands none"
+    tried = len(sign_patterns(len(names), _PATTERNS))
+    text = f"it settles with every parameter {stood:.0%} off, in {tried} patterns of signs"
+    text = text if stood else "it stands none"
     if stood and max(spec.steepness.values()) > 1:
         text += " (less where the equations amplify it)"
     if failures:
@@ -156,5 +158,5 @@ def _advice(spec: UnitSpec) -> str:
     if controller.type == "pid":
         return "look at each loop's action and gains, or run `steadyloop tune`"
     if controller.tunes_itself:
-        return "try a shorter sample time, or other move weights or response_scans"
+        return "try larger move weights or response_scans, or ramp_per_s on the setpoints"
     return "try it with no horizon or moves under [controller], to have them chosen from the model"

@@ -11,7 +11,7 @@ from importlib import import_module
 
 from steadyloop import logs
 
-QUICK = ("nmpc", "ukf", "scaling", "start")
+QUICK = ("nmpc", "ukf", "scaling", "cold", "start")
 
 
 def main() -> None:
@@ -26,6 +26,7 @@ def main() -> None:
         "nmpc": ("nmpc_step", "run", options.rounds),
         "ukf": ("ukf_step", "run", options.rounds),
         "scaling": ("scaling", "run", options.rounds),
+        "cold": ("cold_start", "run", options.rounds),
         "start": ("long_run", "start_up"),
         "busy": ("busy_service", "run", 300 * options.length),
         "many": ("many_units", "run", 120 * options.length),

@@ -163,3 +163,10 @@ def test_every_key_is_documented(table, page):
     text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text()
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
     assert set(keys(table)) - documented == set()
+
+
+def test_a_users_own_unit_named_shell_comes_before_the_shipped_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert load_unit("shell").config.name == "shell"
+    copy_of("quadtank", tmp_path).rename("shell")
+    assert load_unit("shell").config.name == "quadtank"

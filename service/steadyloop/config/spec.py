@@ -23,6 +23,9 @@ from steadyloop.model.sensitivity import steepness
 
 LIFE_SIGN = "plant.life_sign"
 
+# A user may have a unit of such a name from before it was shipped, and must still get their own.
+_SHIPPED_LATER = {"shell"}
+
 PATH_KEYS = (
     *("model", "state_dir", "journal.backup_dir", "server.users_file", "plant.password_file"),
     *(
@@ -238,7 +241,7 @@ def _read_with_bases(
 
 def _locate(unit: str, folder: Path = Path()) -> Path:
     shipped, path = shipped_units(), folder / unit
-    if unit in shipped:
+    if unit in shipped and not (unit in _SHIPPED_LATER and (path / "unit.toml").is_file()):
         return shipped[unit]
     if path.is_dir():
         return path / "unit.toml"

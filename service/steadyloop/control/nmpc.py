@@ -32,6 +32,7 @@ _SHORTEST_STEP = 1e-4
 _FAINT = 1e-4  # of the most influence that an input has had
 _WATCH_EVERY = 10  # scans between looks for a faint input, each of which costs about a QP
 _USABLE_DEFECT = 1e-2  # of a state's scale
+_ASTRAY = 0.05  # of a state's scale: a plant this far from the last plan may have a better optimum
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,7 @@ class Nmpc:
     def forget(self) -> None:
         """Drop all that earlier solves have left behind."""
         self._warm = self._weighed = False
+        self._first_defect = 0.0
         self._faint, self._watch_in = np.full(len(self._span), 1e-20), 0
 
     def solve(self, x: Array, w: Array, now: Array) -> Plan | None:
@@ -166,6 +168,8 @@ class Nmpc:
             self._qp.forget()
         plan = self._iterate() if self._warm else None
         # Staying put is a safe guess for any plant; simulating an unstable one is not.
+        if plan and self._first_defect > _ASTRAY:
+            plan = self._or_from(now, plan)
         plan = plan or self._start_from(now)
         self._warm = plan is not None
         self._watch_in -= 1
@@ -173,7 +177,8 @@ class Nmpc:
             self._qp.measure_influence()
             np.fmax(self._faint, _FAINT * a["influence"], out=self._faint)
             if any(faint := (a["influence"] < self._faint).tolist()):
-                return self._escape(plan, faint)
+                # An input with no slope here, as a stopped pump has, is tried from mid-range.
+                return self._or_from(np.where(faint, (a["u_low"] + a["u_high"]) / 2, now), plan)
             self._watch_in = _WATCH_EVERY
         return plan
 
@@ -185,14 +190,14 @@ class Nmpc:
         self._qp.forget()
         return self._iterate()
 
-    def _escape(self, plan: Plan, faint: list[bool]) -> Plan:
-        """Try mid-range for inputs that have no slope here, as a stopped pump or a shut valve."""
+    def _or_from(self, inputs: Array, plan: Plan) -> Plan:
+        """The cheaper of `plan` and the one that is found from holding these `inputs`."""
         a = self._arrays
         trial, side, cost = a["trial"].copy(), a["side"].copy(), a["promise"][2]
-        other = self._start_from(np.where(faint, (a["u_low"] + a["u_high"]) / 2, a["u_now"]))
+        other = self._start_from(inputs)
         if other and a["promise"][2] < cost:
             return other
-        a["trial"][:], a["side"][:] = trial, side
+        a["trial"][:], a["side"][:], a["promise"][2] = trial, side, cost
         self._qp.forget()
         return plan
 
@@ -202,6 +207,7 @@ class Nmpc:
         self._pose.run()
         self._linearise.run()
         merit, defect, _ = a["standing"].tolist()
+        self._first_defect = defect
         if not math.isfinite(merit):
             return None
         for iterations in range(1, self._max_iterations + 1):

@@ -14,7 +14,11 @@ from steadyloop.control.terminal_cost import cost_to_go
 from steadyloop.errors import InputError
 from steadyloop.estimation.interface import Belief
 from steadyloop.estimation.learning import Learned
+from steadyloop.estimation.observer import Estimate
+from steadyloop.scan.accommodation import Picture
+from steadyloop.scan.ladder import Ladder
 from steadyloop.scan.operating_point import controlled_sensors, stated_objective
+from steadyloop.scan.settings import Settings
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.studies.check_loop import chosen_settings
 from support.units import Run, event, scenario, unit
@@ -48,6 +52,19 @@ def test_a_long_dead_time_does_not_keep_the_loop_swinging(pair):
     run = Run(spec, scenario(4000, event("setpoint", "y", 60, 100)))
     assert run.true("y")[-80:] == pytest.approx(60, abs=0.3)
     assert run.true("u")[-80:].std() < 0.5
+
+
+def test_a_plan_that_had_to_ignite_is_dropped_once_the_reactor_proves_cool():
+    plain = "inputs.Tc={range = [250, 350]}", "controlled.T={setpoint = 350, high = 400}"
+    sensors = "measurements.T={range = [300, 450], noise = 0.1}", "measurements.Ca.noise=0.005"
+    spec = unit("reactor", *plain, *sensors)
+    ladder, peaks = Ladder(spec, Settings(spec).values), []
+    for T, Tc, Tf in [(350, 300, 361), (365, 290, 400), (349, 250, 361)]:
+        x, w = np.array([0.5, T]), spec.process.w_nominal.copy()
+        w[:2] = Tc, Tf
+        peaks.append(ladder.propose(Picture(Estimate(x, w, x), x, {}), w[:1]).plan.outputs.max())
+    assert peaks[1] > 400
+    assert peaks[2] < 355
 
 
 def test_the_settings_that_check_reports_give_the_same_run():

@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from steadyloop.estimation.disturbance_states import growth_factor
 from steadyloop.model.arrays import Array
 from steadyloop.model.definition import dead_times_s
 from steadyloop.model.process import Process
@@ -53,7 +54,7 @@ class ReadingRipple(DelayError):
     def __init__(self, process: Process) -> None:
         super().__init__(process)
         A, C = (slopes[:, : self._nx] for slopes in process.nominal_slopes)
-        A = A / max(np.abs(np.linalg.eigvals(A)).max(), 1.0)
+        A = A / growth_factor(A)
         times = dead_times_s(process.model, process.parameter_values) / process.sample_time_s
         error, self._peaks = self._directions, np.zeros((len(C), len(self._first)))
         for _ in range(min(math.ceil(times.max()), _MOST_SAMPLES)):

@@ -66,13 +66,14 @@ def walk_sizes(
 
 def _blur(A: Array, C: Array, state_noise: Array, samples: int) -> Array:
     """The sd that so many samples of noise on the states give each reading."""
-    variance, A = np.zeros(len(C)), A / _growth(A)
+    variance, A = np.zeros(len(C)), A / growth_factor(A)
     for _ in range(samples):
         variance, C = variance + C**2 @ state_noise**2, C @ A
     return np.sqrt(variance)
 
 
-def _growth(A: Array) -> float:
+def growth_factor(A: Array) -> float:
+    """Of the fastest growing mode in a sample, and at least 1. Dividing by it damps that out."""
     return max(float(np.abs(np.linalg.eigvals(A)).max()), 1.0)
 
 
@@ -93,7 +94,7 @@ def peak_responses(process: Process, directions: Array, samples: int) -> tuple[A
     """
     nx = len(process.states)
     AB, CD = linearise(process, directions)
-    A = AB[:, :nx] / _growth(AB[:, :nx])
+    A = AB[:, :nx] / growth_factor(AB[:, :nx])
     x = np.zeros((nx, directions.shape[1]))
     peaks = np.zeros((nx + len(CD), directions.shape[1]))
     for _ in range(samples):

@@ -19,6 +19,7 @@ from steadyloop.control.spread import Spread
 from steadyloop.estimation.interface import Innovation
 from steadyloop.estimation.observer import Estimate, Observer
 from steadyloop.model.arrays import Array
+from steadyloop.scan.operating_point import controlled_sensors
 from steadyloop.scan.tuning import tuning_of
 from steadyloop.scan.types import Margin
 
@@ -62,7 +63,7 @@ class Margins:
         process, controlled = spec.process, spec.config.controlled
         self._tags, self._steps = [*controlled], tuning_of(spec).horizon.steps
         self._sigmas = spec.config.controller.robust_sigmas
-        self._sensors = [[*spec.measurements].index(tag) for tag in controlled]
+        self._sensors = controlled_sensors(spec)
         self._spread = Spread(process, self._sensors, observer.directions, self._steps)
         self._step_variance = observer.step_variance
         self._noise_variance = process.noise[self._sensors] ** 2

@@ -32,6 +32,10 @@ def controlled_sensors(spec: UnitSpec) -> list[int]:
     return [[*spec.measurements].index(tag) for tag in spec.config.controlled]
 
 
+def limit_ranks(spec: UnitSpec) -> Array:
+    return np.array([cv.rank or UNRANKED for cv in spec.config.controlled.values()], float)
+
+
 def is_batch(spec: UnitSpec) -> bool:
     return not has_steady_state(spec.process, controlled_sensors(spec))
 
@@ -75,7 +79,7 @@ class Resting:
         low = np.array([given(mv.low, mv.range[0]) for mv in mvs])
         high = np.array([given(mv.high, mv.range[1]) for mv in mvs])
         self._limits = InputLimits(low, high, high - low)
-        self._ranks = np.array([cv.rank or UNRANKED for cv in config.controlled.values()], float)
+        self._ranks = limit_ranks(spec)
         if config.controller.type == "pid":
             loops, cost = config.controller.loops, self.objective
             moved = {loop.input for loop in loops.values()}

@@ -15,12 +15,11 @@ from steadyloop.config.spec import UnitSpec
 from steadyloop.control.exploring import ExploringFinder
 from steadyloop.control.limits import InputLimits
 from steadyloop.control.nmpc import Nmpc, Objective
-from steadyloop.control.ranked_qp import UNRANKED
 from steadyloop.control.ranks import GENTLE, STEEP, attainable, ranked_weights, tracking
-from steadyloop.control.target import MOST_STEPS, NoTarget, Target, TargetFinder, has_steady_state
+from steadyloop.control.target import MOST_STEPS, NoTarget, Target, TargetFinder
 from steadyloop.estimation.observer import Estimate
 from steadyloop.model.arrays import Array
-from steadyloop.scan.operating_point import controlled_sensors
+from steadyloop.scan.operating_point import controlled_sensors, is_batch, limit_ranks
 from steadyloop.scan.types import Heading
 
 _SHOWN_EVERY = 10  # scans; it then adds under a tenth to the tank's mean scan
@@ -47,13 +46,13 @@ class Steering:
     def __init__(self, spec: UnitSpec, terminal: bool) -> None:
         config, process = spec.config, spec.process
         sensors = controlled_sensors(spec)
-        self._ranks = np.array([cv.rank or UNRANKED for cv in config.controlled.values()], float)
+        self._ranks = limit_ranks(spec)
         self._ranked = spec.ranked
         self._ends = np.reshape([spec.tags[tag].range for tag in config.controlled], (-1, 2)).T
         self._y_span, self._span = process.y_span[sensors], process.input_high - process.input_low
         self._finder = (
             (ExploringFinder if terminal else TargetFinder)(process, sensors, self._ranks)
-            if not config.only_monitors and has_steady_state(process, sensors)
+            if not config.only_monitors and not is_batch(spec)
             else None
         )
         self.steers = self._ranked or terminal
